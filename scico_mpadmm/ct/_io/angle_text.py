@@ -1,0 +1,134 @@
+"""Reading a list of angles from text, as people type it and spreadsheets save it."""
+
+import codecs
+import re
+import unicodedata
+
+import numpy as np
+from numpy.typing import NDArray
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_UNIT = re.compile(r"(?<=[\d.])\s*(°|deg(rees?)?\b|rad(ians?)?\b)", re.IGNORECASE)
+_ANGLE_HEADING = re.compile(r"angle|theta|θ|phi|omega|tilt|deg|rad|°", re.IGNORECASE)
+_NOT_A_HEADING = re.compile(r"[+-]?(nan|inf(inity)?|[\d.,]+\S?[\d.,]*)", re.IGNORECASE)
+
+
+def parse_angle_text(content: bytes) -> tuple[NDArray, str]:
+    """Parse a row, a column or a table of angles.
+
+    Returns:
+        The angles, and the words that came with them, which may name their unit.
+
+    Raises:
+        ValueError: If the text is not a list of numbers, or can be read in two ways.
+    """
+    words: list[str] = []
+    lines: dict[int, str] = {}
+    for number, line in enumerate(_decode(content).splitlines(), 1):
+        line, _, comment = line.partition("#")
+        if not lines:
+            words.append(comment)
+        words.extend(match[1] for match in _UNIT.finditer(line))
+        line = _UNIT.sub("", line).strip()
+        if line.strip("[](),;|\"' \t"):
+            lines[number] = line
+
+    heading = ""
+    while lines and _is_heading(lines[first := next(iter(lines))]):
+        line = lines.pop(first)
+        label, _, rest = re.sub("[:=,;\t]", ":", line, count=1).partition(":")
+        if not lines and rest and not _is_heading(rest):  # a row that begins with its name
+            line, lines[first] = label, rest
+        words.append(heading := line)
+    if not lines:
+        raise ValueError("it holds no numbers")
+
+    commas_split = _commas_split(list(lines.values()), heading)
+    rows = [_numbers(line, number, commas_split) for number, line in lines.items()]
+    if len(rows) == 1 or max(map(len, rows)) == 1:
+        return np.concatenate(rows), " ".join(words)
+    names = [name for name in re.split("[,;|\t]", heading) if name.strip()]
+    names = names if len(names) > 1 else heading.split()
+    named = [k for k, name in enumerate(names) if _ANGLE_HEADING.search(name)]
+    if all(len(row) == len(names) for row in rows) and len(named) == 1:
+        return np.array(rows)[:, named[0]], names[named[0]]
+    return _from_unnamed_table(rows), " ".join(words)
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in content[:4]:
+        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
+    else:
+        encoding = "utf-8"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.decode("latin-1")  # every code page agrees on the digits
+    text = unicodedata.normalize("NFKC", text.replace("º", "°"))
+    return re.sub("[\ufeff\u200b\x1a]", "", re.sub("[−–]", "-", text))
+
+
+def _fields(line: str) -> list[str]:
+    """Split at everything but a comma between digits, which may be a decimal comma."""
+    return [field for field in re.split(r"(?:[\s;|\[\]()\"']|,(?!\d)|(?<!\d),)+", line) if field]
+
+
+def _is_heading(line: str) -> bool:
+    fields = _fields(line)
+    # A first value that is mistyped must be reported, not skipped.
+    return (
+        bool(fields)
+        and not all(_NOT_A_HEADING.fullmatch(field) for field in fields)
+        and (not _NUMBER.match(fields[0]) or re.search(r"[^\W\d]{3}", line) is not None)
+    )
+
+
+def _commas_split(lines: list[str], heading: str) -> bool:
+    """Tell whether a comma between digits separates two numbers or marks the decimals of one."""
+    fields = [field for line in lines for field in _fields(line) if "," in field]
+    text = "\n".join(lines)
+    if any(field.count(",") > 1 or "." in field for field in fields):
+        return True
+    if not fields or any(len(_fields(line)) > 1 for line in lines) or re.search("[\"';]", text):
+        return False
+    if "." in text or len(lines) == 1:
+        return True
+    # What is left is a column of values like 3,25: decimals, or a table of whole numbers.
+    pairs = [field.split(",") for field in fields]
+    if len(pairs) < len(lines) or any(re.match(r"0\d", right) for _, right in pairs):
+        return False
+    if re.fullmatch(r"[^,()]+,[^,]+", heading) and ", " not in heading:
+        return True
+    if all(_NUMBER.fullmatch(part) for pair in pairs for part in pair):
+        left, right = np.array(pairs, float).T
+        if (_counts(left) and len(set(right)) == len(right)) or _counts(right):
+            raise ValueError(
+                f"'{fields[-1]}' may be one number with a decimal comma or two columns. "
+                "Use decimal points, or add a header such as 'view,angle'"
+            )
+    return False
+
+
+def _numbers(line: str, number: int, commas_split: bool) -> list[float]:
+    fields = _fields(line.replace(",", " ") if commas_split else line)
+    for field in fields:
+        if not _NUMBER.fullmatch(field):
+            raise ValueError(f"{field[:30]!r} on line {number} is not a number")
+    return [float(field.replace(",", ".")) for field in fields]
+
+
+def _counts(column: NDArray) -> bool:
+    return column[0] in (0, 1) and bool(np.all(np.diff(column) == 1))
+
+
+def _from_unnamed_table(rows: list[list[float]]) -> NDArray:
+    if all(len(row) == 2 for row in rows) and _counts(np.array(rows)[:, 0]):
+        return np.array(rows)[:, 1]
+    values = np.concatenate(rows)
+    if np.all(np.diff(values) > 0) or np.all(np.diff(values) < 0):  # one row, wrapped
+        return values
+    raise ValueError("it has several columns. Head the one that holds the angles 'angle'")

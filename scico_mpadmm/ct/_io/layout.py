@@ -1,0 +1,113 @@
+"""Which axis of an array holds the views, and whether its values are counts."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._preprocess import finite_mean
+from .angles import Angles
+from .contents import Contents
+
+_OPTION = "view_axis (--view-axis)"
+
+
+def find_axes(
+    contents: Contents, angles: Angles, view_axis: int | None
+) -> tuple[tuple[int, ...], str]:
+    """Find the positions of the axes (rows, views, bins), or of (views, bins) for one sinogram.
+
+    Returns:
+        The positions, and the reason for them.
+    """
+    path, shape = contents.data.path, contents.data.shape
+    if len(shape) not in (2, 3):
+        raise ValueError(f"{path} has the shape {shape}. A scan has two or three axes.")
+    if view_axis is not None:
+        if view_axis not in range(-len(shape), len(shape)):
+            raise ValueError(f"{_OPTION} is {view_axis}, but {path} has the shape {shape}.")
+        axes, reason = _with_views_on(view_axis % len(shape), shape), "as given"
+    elif "data" in contents.axes:
+        axes, reason = contents.axes["data"], "as the file's layout says"
+    else:
+        axis, reason = _infer_view_axis(contents, angles)
+        axes = _with_views_on(axis, shape)
+    if angles.count not in (None, shape[axes[-2]]):
+        raise ValueError(
+            f"There are {angles.count} angles in {angles.origin}, "
+            f"but {shape[axes[-2]]} views in {path}."
+        )
+    if shape[axes[-1]] < 2:
+        raise ValueError(f"{path} has the shape {shape}, which leaves one detector bin.")
+    return axes, reason
+
+
+def _with_views_on(axis: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    *rows, bins = (other for other in range(len(shape)) if other != axis)
+    return (*rows, axis, bins)
+
+
+def _infer_view_axis(contents: Contents, angles: Angles) -> tuple[int, str]:
+    path, shape = contents.data.path, contents.data.shape
+    fitting = [axis for axis, n in enumerate(shape) if n > 1 and angles.count in (None, n)]
+    if not fitting:
+        raise ValueError(
+            f"There are {angles.count} angles in {angles.origin}, but no axis of {path}, "
+            f"of shape {shape}, has that many views."
+            if angles.count
+            else f"{path} holds a single value."
+        )
+    if len(fitting) == 1 and angles.count:
+        return fitting[0], "the only one as long as the angles"
+    if len(shape) == 2:
+        return _view_axis_of_sinogram(contents.data.read())
+    # In a stack the bins come last, unless the angles fit no other axis.
+    fitting = [axis for axis in fitting if axis != 2]
+    if len(fitting) == 1:
+        return fitting[0], "the only one that can"
+    for frames in filter(None, (contents.flats, contents.darks)):
+        frame = frames.shape[-2:]
+        if shape[0] != shape[1] and frame == shape[1:]:
+            return 0, "since the others have the size of the flats or darks"
+    raise ValueError(
+        f"{path} has the shape {shape}, and it is not certain which axis holds the views. Give "
+        f"{_OPTION}: 0 for a stack of projections, 1 for a stack of sinograms."
+    )
+
+
+def _view_axis_of_sinogram(values: NDArray) -> tuple[int, str]:
+    # Every view holds the same mass, whereas the bins range from air to the thick of the object.
+    means = (finite_mean(values, 1), finite_mean(values, 0))
+    spreads = [_spread(mean[np.isfinite(mean)]) for mean in means]
+    for axis in (0, 1):
+        if spreads[axis] < 0.25 * spreads[1 - axis]:
+            return axis, "along which the sum of the values stays level"
+    return 0, f"by default: the data do not show it, so give {_OPTION} if that is wrong"
+
+
+def _spread(values: NDArray) -> float:
+    return float(np.ptp(np.percentile(values, [5, 95]))) if values.size else 0.0
+
+
+def looks_like_counts(sinograms: NDArray) -> bool | None:
+    """Tell counts, which are highest in the air, from line integrals, which are lowest there.
+
+    Args:
+        sinograms: A sample of the scan, (rows, views, bins).
+
+    Returns:
+        ``None`` if the two ends of the detector are not clearly the highest or the lowest.
+    """
+    samples = sinograms.reshape(-1, sinograms.shape[-1]).astype(np.float64)
+    profile = finite_mean(samples, 0)
+    profile = profile[np.isfinite(profile)]
+    if profile.size < 8:
+        return None
+    width = max(2, profile.size // 20)
+    ends = np.array([np.median(profile[:width]), np.median(profile[-width:])])
+    low, high = np.percentile(profile, [3, 97])
+    if high - low <= 5 * np.median(np.abs(np.diff(profile))):
+        return None
+    if low >= 0 and ends.min() > high - 0.25 * (high - low):
+        return True
+    if np.median(profile) <= 0 or ends.max() < low + 0.25 * (high - low):
+        return False
+    return None

@@ -1,0 +1,47 @@
+"""Simulated scans for the tests of files, the rotation axis and volumes."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+TOOTH = Path(__file__).resolve().parents[2] / "shared" / "data" / "tooth.h5"
+needs_tooth = pytest.mark.skipif(not TOOTH.exists(), reason="the measured scan tooth.h5 is absent")
+
+
+def half_turn(views):
+    return np.linspace(0, np.pi, views, endpoint=False)
+
+
+def ellipse_sinogram(angles, bins, center, radius, seed, count=6):
+    """Exact line integrals, with a peak of 1, of random ellipses within `radius` of the axis."""
+    rng = np.random.default_rng(seed)
+    t = (np.arange(4 * bins) + 0.5) / 4 - 0.5 - center
+    theta = np.asarray(angles)[:, None]
+    total = 0.0
+    for index in range(count):
+        a, b = radius * (rng.uniform(0.4, 0.9, 2) if index == 0 else rng.uniform(0.05, 0.4, 2))
+        distance = rng.uniform(0.3, 1) * (radius - max(a, b))
+        bearing, tilt = rng.uniform(0, 2 * np.pi, 2)
+        width2 = (a * np.cos(theta - tilt)) ** 2 + (b * np.sin(theta - tilt)) ** 2
+        chord2 = np.maximum(width2 - (t - distance * np.cos(theta - bearing)) ** 2, 0)
+        total = total + rng.uniform(0.3, 1) * a * b * np.sqrt(chord2) / width2
+    sinogram = total.reshape(len(theta), bins, 4).mean(axis=2)
+    return sinogram / sinogram.max()
+
+
+def small_stack(rows, views=12, bins=24):
+    """Sinograms of (rows, views, bins) over a half turn, with the axis in the middle."""
+    center, radius = (bins - 1) / 2, 0.35 * bins
+    stack = [ellipse_sinogram(half_turn(views), bins, center, radius, row) for row in range(rows)]
+    return np.array(stack, np.float32)
+
+
+def write_exchange(path, attrs=None, **datasets):
+    """Write a Data Exchange file. `attrs` maps the name of a dataset to its attributes."""
+    with h5py.File(path, "w") as file:
+        for name, values in datasets.items():
+            file.create_dataset(f"exchange/{name}", data=values)
+            file[f"exchange/{name}"].attrs.update((attrs or {}).get(name, {}))
+    return path
