@@ -36,6 +36,9 @@ def read_text(tmp_path, text, encoding="utf-8"):
         "theta,0,45.5,90,135.25",
         "0°\n45.5°\n90°\n1.3525E+02°",
         "view,angle,time\n0,0,7\n1,45.5,8\n2,90,9\n3,135.25,9",
+        "file;angle\nfirst.tif;0\nsecond.tif;45,5\nthird.tif;90\nlast.tif;135,25",
+        "angle, degrees\n0,0\n45,5\n90,0\n135,25",
+        "view  angle\n   0  0\n   1  45.5\n   2  90\n   3  135.25",
         ",theta\n0,0\n1,45.5\n2,90\n3,135.25",
         "1;0\n2;45,5\n3;90\n4;135,25",
     ],
@@ -54,6 +57,7 @@ def test_encodings(tmp_path, encoding):
 
 def test_header_settles_the_unit_and_the_commas(tmp_path):
     assert_allclose(read_text(tmp_path, "# theta_rad\n0\n1\n2\n3"), [0, 1, 2, 3])
+    assert_allclose(read_text(tmp_path, "time;angle\ns;rad\n5;0\n7;1"), [0, 1])
     assert_allclose(read_text(tmp_path, "view,angle\n0,10\n1,55\n2,90"), np.deg2rad([10, 55, 90]))
 
 
@@ -65,6 +69,8 @@ def test_header_settles_the_unit_and_the_commas(tmp_path):
         ("0\n45\n9o\n135", "'9o' on line 3"),
         ("1o\n45\n90\n135", "'1o' on line 1"),
         ("nan\n45\n90\n135", "'nan' on line 1"),
+        ("(45)\n0\n45", "on line 1"),
+        ("view,angle\n0,\n1,45", "'' on line 2"),
         ("0,10\n1,55\n2,90", "decimal comma or two columns"),
         ("5 0\n3 45\n8 90", "several columns"),
         ("0\n1\n2\n3", "--angle-unit"),

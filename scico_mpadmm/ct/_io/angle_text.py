@@ -1,6 +1,7 @@
 """Reading a list of angles from text, as people type it and spreadsheets save it."""
 
 import codecs
+import csv
 import re
 import unicodedata
 
@@ -9,8 +10,9 @@ from numpy.typing import NDArray
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _UNIT = re.compile(r"(?<=[\d.])\s*(°|deg(rees?)?\b|rad(ians?)?\b)", re.IGNORECASE)
-_ANGLE_HEADING = re.compile(r"angle|theta|θ|phi|omega|tilt|deg|rad|°", re.IGNORECASE)
-_NOT_A_HEADING = re.compile(r"[+-]?(nan|inf(inity)?|[\d.,]+\S?[\d.,]*)", re.IGNORECASE)
+_UNIT_ONLY = re.compile(r"[(\[]?(°|deg(rees?)?|rad(ians?)?)[)\]]?", re.IGNORECASE)
+_ANGLE_HEADING = re.compile(r"angle|theta|θ|phi|omega|tilt|deg|rad(?!i[ou])|°", re.IGNORECASE)
+_NOT_A_HEADING = re.compile(r"[+-]?(n/?a|nan|inf(inity)?|[\d.,]+\S?[\d.,]*)", re.IGNORECASE)
 
 
 def parse_angle_text(content: bytes) -> tuple[NDArray, str]:
@@ -33,25 +35,21 @@ def parse_angle_text(content: bytes) -> tuple[NDArray, str]:
         if line.strip("[](),;|\"' \t"):
             lines[number] = line
 
-    heading = ""
+    if table := _from_named_column(lines):
+        return table
     while lines and _is_heading(lines[first := next(iter(lines))]):
         line = lines.pop(first)
         label, _, rest = re.sub("[:=,;\t]", ":", line, count=1).partition(":")
         if not lines and rest and not _is_heading(rest):  # a row that begins with its name
             line, lines[first] = label, rest
-        words.append(heading := line)
+        words.append(line)
     if not lines:
         raise ValueError("it holds no numbers")
 
-    commas_split = _commas_split(list(lines.values()), heading)
+    commas_split = _commas_split(list(lines.values()))
     rows = [_numbers(line, number, commas_split) for number, line in lines.items()]
     if len(rows) == 1 or max(map(len, rows)) == 1:
         return np.concatenate(rows), " ".join(words)
-    names = [name for name in re.split("[,;|\t]", heading) if name.strip()]
-    names = names if len(names) > 1 else heading.split()
-    named = [k for k, name in enumerate(names) if _ANGLE_HEADING.search(name)]
-    if all(len(row) == len(names) for row in rows) and len(named) == 1:
-        return np.array(rows)[:, named[0]], names[named[0]]
     return _from_unnamed_table(rows), " ".join(words)
 
 
@@ -72,9 +70,31 @@ def _decode(content: bytes) -> str:
     return re.sub("[\ufeff\u200b\x1a]", "", re.sub("[−–]", "-", text))
 
 
+def _from_named_column(lines: dict[int, str]) -> tuple[NDArray, str] | None:
+    """Read a table in which one heading names the angles. Its other columns may hold anything."""
+    numbers, texts = list(lines), list(lines.values())
+    for start, heading in enumerate(texts[:-1]):
+        if not _is_heading(heading):
+            break
+        for delimiter in ";\t|, ":
+            names, *rows = csv.reader(texts[start:], delimiter=delimiter, skipinitialspace=True)
+            named = [k for k, name in enumerate(names) if _ANGLE_HEADING.search(name)]
+            if len(names) < 2 or len(named) != 1 or any(len(row) != len(names) for row in rows):
+                continue
+            if any(_UNIT_ONLY.fullmatch(name) for name in names):
+                continue  # "angle, degrees" heads one column, which has decimal commas
+            cells = {
+                n: row[named[0]].strip() for n, row in zip(numbers[start + 1 :], rows, strict=True)
+            }
+            unit = cells.pop(numbers[start + 1]) if _UNIT_ONLY.fullmatch(rows[0][named[0]]) else ""
+            values = [_number(cell, number) for number, cell in cells.items()]
+            return np.array(values), f"{names[named[0]]} {unit}"
+    return None
+
+
 def _fields(line: str) -> list[str]:
     """Split at everything but a comma between digits, which may be a decimal comma."""
-    return [field for field in re.split(r"(?:[\s;|\[\]()\"']|,(?!\d)|(?<!\d),)+", line) if field]
+    return [field for field in re.split(r"(?:[\s;|\[\]\"']|,(?!\d)|(?<!\d),)+", line) if field]
 
 
 def _is_heading(line: str) -> bool:
@@ -83,11 +103,11 @@ def _is_heading(line: str) -> bool:
     return (
         bool(fields)
         and not all(_NOT_A_HEADING.fullmatch(field) for field in fields)
-        and (not _NUMBER.match(fields[0]) or re.search(r"[^\W\d]{3}", line) is not None)
+        and (not _NUMBER.match(fields[0].lstrip("(")) or re.search(r"[^\W\d]{3}", line) is not None)
     )
 
 
-def _commas_split(lines: list[str], heading: str) -> bool:
+def _commas_split(lines: list[str]) -> bool:
     """Tell whether a comma between digits separates two numbers or marks the decimals of one."""
     fields = [field for line in lines for field in _fields(line) if "," in field]
     text = "\n".join(lines)
@@ -101,8 +121,6 @@ def _commas_split(lines: list[str], heading: str) -> bool:
     pairs = [field.split(",") for field in fields]
     if len(pairs) < len(lines) or any(re.match(r"0\d", right) for _, right in pairs):
         return False
-    if re.fullmatch(r"[^,()]+,[^,]+", heading) and ", " not in heading:
-        return True
     if all(_NUMBER.fullmatch(part) for pair in pairs for part in pair):
         left, right = np.array(pairs, float).T
         if (_counts(left) and len(set(right)) == len(right)) or _counts(right):
@@ -115,10 +133,13 @@ def _commas_split(lines: list[str], heading: str) -> bool:
 
 def _numbers(line: str, number: int, commas_split: bool) -> list[float]:
     fields = _fields(line.replace(",", " ") if commas_split else line)
-    for field in fields:
-        if not _NUMBER.fullmatch(field):
-            raise ValueError(f"{field[:30]!r} on line {number} is not a number")
-    return [float(field.replace(",", ".")) for field in fields]
+    return [_number(field, number) for field in fields]
+
+
+def _number(field: str, line: int) -> float:
+    if not _NUMBER.fullmatch(field):
+        raise ValueError(f"{field[:30]!r} on line {line} is not a number")
+    return float(field.replace(",", "."))
 
 
 def _counts(column: NDArray) -> bool:

@@ -1,5 +1,6 @@
 """The angles of a scan: where they come from, and what unit they are in."""
 
+import csv
 import os
 import re
 import warnings
@@ -103,7 +104,7 @@ def from_argument(angles: str | os.PathLike[str] | ArrayLike) -> Angles:
             file.seek(0)
             try:
                 values, words = parse_angle_text(file.read())
-            except ValueError as error:
+            except (ValueError, csv.Error) as error:
                 raise UnusableFile(f"Cannot read angles from {path}: {error}.") from None
     return from_values(values, str(path), unit_named(words))
 
