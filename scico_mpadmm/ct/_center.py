@@ -89,7 +89,7 @@ def _usable_views(sinogram: ArrayLike, angles: ArrayLike) -> tuple[NDArray, NDAr
 
 def _estimate(sinogram: NDArray, angles: NDArray) -> _Estimate:
     versions = list(despeckled(sinogram))
-    typical = versions[len(versions) // 2]
+    typical = versions[-3]
     noise = noise_level(typical)
     whole = max((_holds_whole_object(version, noise) for version in versions), key=np.count_nonzero)
     estimates = []
@@ -159,19 +159,20 @@ def _fit_centroids(sinogram: NDArray, angles: NDArray) -> _Estimate | None:
     mass, angles = mass[keep], angles[keep]
     centroids = sinogram[keep] @ np.arange(sinogram.shape[1]) / mass
     design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-    weights = np.ones_like(mass)
+    # Every view has the same mass. What one lacks or has to spare may have moved its centroid.
+    imbalance = np.abs(mass / np.median(mass) - 1)
+    weights = trust = 1 / np.hypot(1, imbalance / (3 * np.median(imbalance) + 1e-6))
     for _ in range(20):
         inverse = np.linalg.pinv(design * weights[:, None], rcond=1e-6) * weights
         residual = np.abs(centroids - design @ (inverse @ centroids))
         limit = 3 * np.median(residual) + 1e-6
-        weights = 1 / np.sqrt(1 + (residual / limit) ** 2)
+        weights = trust / np.hypot(1, residual / limit)
     if not np.allclose(inverse[0] @ design, [1, 0, 0], atol=1e-3):
         return None  # these angles cannot tell a shifted axis from a shifted object
     spare = len(mass) - 3
     scatter = np.sqrt(np.sum((weights * residual) ** 2) / spare) if spare > 0 else 0.5
-    # Every view has the same mass. What is missing from one could have moved its centroid.
-    imbalance = np.median(np.abs(mass / np.median(mass) - 1)) * sinogram.shape[1] / 20
-    error = np.hypot(scatter, imbalance) * np.linalg.norm(inverse[0])
+    error = np.hypot(scatter, np.median(imbalance) * sinogram.shape[1] / 20)
+    error *= np.linalg.norm(inverse[0])
     return _Estimate(float(inverse[0] @ centroids), float(error))
 
 

@@ -8,27 +8,23 @@ from scipy import ndimage
 
 
 def despeckled(sinogram: NDArray) -> Iterator[NDArray]:
-    """Yield gap-free copies of `sinogram`, each cleaned harder than the one before.
+    """Yield gap-free copies of `sinogram`, cleaned in several ways, the hardest last.
 
-    No one strength suits every scan: what removes a run of outliers also removes a thin wire.
+    No one way suits every scan: what removes a run of outliers also removes a thin wire.
 
     Args:
         sinogram: Array of (views, bins), with NaN for gaps and a finite value in every view.
     """
-    yield _filled(sinogram)
-    unclipped = _without_clipped(sinogram)
-    yield _filled(unclipped)
-    for width in (3, 5, 9, 15):
-        cleaned = unclipped
-        for window in (width, width, min(width, 5)):
-            cleaned = _without_spikes(cleaned, window)
-        yield _filled(cleaned)
-    # Many outliers of all sizes leave a few behind, which do most harm far out in the air.
-    cleaned = _filled(_without_spikes(_without_spikes(unclipped, 7), 5))
-    envelope = ndimage.median_filter(cleaned, (1, 15), mode="mirror")
-    envelope = ndimage.grey_opening(envelope, (1, 9))
-    envelope = ndimage.grey_dilation(envelope, (1, 15))
-    yield np.minimum(cleaned, 2 * envelope - envelope.min(axis=1, keepdims=True))
+    # Blanking what recurs is exact for salt and pepper, but would join other outliers in the air.
+    for start in (sinogram, _without_clipped(sinogram)):
+        yield _filled(start)
+        for width in (3, 5, 9):
+            cleaned = start
+            for window in (width, min(width, 5), min(width, 5)):
+                cleaned = _without_spikes(cleaned, window)
+            yield _filled(cleaned)
+            if width == 5:
+                yield _under_envelope(_filled(cleaned))
 
 
 def noise_level(sinogram: NDArray) -> float:
@@ -40,6 +36,12 @@ def _filled(sinogram: NDArray) -> NDArray:
     bins = np.arange(sinogram.shape[1])
     known = np.isfinite(sinogram)
     return np.array([np.interp(bins, bins[k], v[k]) for v, k in zip(sinogram, known, strict=True)])
+
+
+def _under_envelope(sinogram: NDArray) -> NDArray:
+    """Flatten the runs of outliers that are left far out in the air, where they do most harm."""
+    envelope = ndimage.grey_dilation(ndimage.grey_opening(sinogram, (1, 7)), (1, 11))
+    return np.minimum(sinogram, 2 * envelope - envelope.min(axis=1, keepdims=True))
 
 
 def _without_clipped(sinogram: NDArray) -> NDArray:

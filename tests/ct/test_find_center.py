@@ -25,6 +25,7 @@ FAULTS = {
     "noise": with_noise,
     "outliers": with_outliers,
     "noise and outliers": lambda s, rng: with_outliers(with_noise(s, rng), rng),
+    "random outliers": lambda s, rng: np.where(rng.random(s.shape) < 0.2, rng.random(s.shape), s),
     "zingers": lambda s, rng: s + (rng.random(s.shape) < 0.03) * rng.normal(0, 5, s.shape),
     "background": lambda s, rng: (
         s + rng.normal(0.3, 0.05, (len(s), 1)) + np.linspace(0, 0.05, BINS)
