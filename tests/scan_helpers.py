@@ -45,3 +45,19 @@ def write_exchange(path, attrs=None, **datasets):
             file.create_dataset(f"exchange/{name}", data=values)
             file[f"exchange/{name}"].attrs.update((attrs or {}).get(name, {}))
     return path
+
+
+# One small problem for all the tests of volumes, so that they share its compilation.
+QUICK = {"maxiter": 20, "tol": 0.0}
+
+
+class WatchedStack:
+    """A stack of sinograms that calls `on_read(start, stop)` before it is sliced."""
+
+    def __init__(self, array, on_read):
+        self.array, self.on_read = array, on_read
+        self.shape, self.dtype = array.shape, array.dtype
+
+    def __getitem__(self, rows):
+        self.on_read(rows.start, rows.stop)
+        return self.array[rows]

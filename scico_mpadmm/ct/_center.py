@@ -69,14 +69,15 @@ def common_center(sinograms: Iterable[ArrayLike], angles: ArrayLike) -> float:
 
 
 def _usable_views(sinogram: ArrayLike, angles: ArrayLike) -> tuple[NDArray, NDArray]:
-    data, theta = np.asarray(sinogram), np.asarray(angles, dtype=np.float64)
-    if data.ndim != 2 or data.dtype.kind not in "iuf":
+    given: np.ma.MaskedArray = np.ma.asarray(sinogram)
+    theta = np.asarray(angles, dtype=np.float64)
+    if given.ndim != 2 or given.dtype.kind not in "iuf":
         raise ValueError(
-            f"sinogram must be a real array of (views, bins), not {data.dtype} of {data.shape}."
+            f"sinogram must be a real array of (views, bins), not {given.dtype} of {given.shape}."
         )
-    if theta.shape != data.shape[:1] or not np.isfinite(theta).all():
-        raise ValueError(f"angles must hold one finite value for each of the {len(data)} views.")
-    data = np.where(np.isfinite(data), data, np.nan).astype(np.float64)
+    if theta.shape != given.shape[:1] or not np.isfinite(theta).all():
+        raise ValueError(f"angles must hold one finite value for each of the {len(given)} views.")
+    data = np.ma.masked_invalid(given.astype(np.float64)).filled(np.nan)
     keep = np.flatnonzero(np.isfinite(data).sum(axis=1) >= max(8, data.shape[1] // 4))
     if len(keep) < 2:
         raise ValueError(f"The sinogram has too few values to find the rotation axis. {_ADVICE}")

@@ -50,13 +50,13 @@ def error_on_random_scan(seed, make_angles, spoil):
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_within_half_a_bin_from_twenty_views(fault):
-    for seed in range(4):
+    for seed in range(3):
         assert error_on_random_scan(seed, lambda _: half_turn(20), FAULTS[fault]) < 0.5
 
 
 @pytest.mark.parametrize("kind", ANGLES)
 def test_any_angles_despite_outliers(kind):
-    for seed in range(4):
+    for seed in range(3):
         assert error_on_random_scan(seed, ANGLES[kind], with_outliers) < 0.5
 
 

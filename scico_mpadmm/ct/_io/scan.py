@@ -171,7 +171,7 @@ def load_scan(
         fields = (_frames(contents, "flats", data), _frames(contents, "darks", data))
     counts, value_note = _interpret_values(contents, data, fields, values)
     shape_note = (
-        f"Scan: {views} views of {bins} bins in {rows} row{'s' * (rows > 1)}. "
+        f"Scan: {views} views of {bins} bins in {_some(rows, 'row')}. "
         f"Axis {axes[-2]} holds the views, {reason}."
     )
     notes = (shape_note, angle_note, value_note)
@@ -217,6 +217,10 @@ def _interpret_values(
         counts, why = contents.counts, " (assumed: give --values if that is wrong)"
     if not counts:
         return False, f"Values: line integrals{why}."
-    beam = f"{flats.shape[1]} flats" if flats else "the brighter end of the detector"
-    dark = f"{darks.shape[1] if darks else 'no'} darks"
+    beam = _some(flats.shape[1], "flat") if flats else "the brighter end of the detector"
+    dark = _some(darks.shape[1], "dark") if darks else "no darks"
     return True, f"Values: counts{why}, normalised by {beam} and {dark}."
+
+
+def _some(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
