@@ -1,0 +1,65 @@
+"""The interface of a rule, and what the rules share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ._record import Iteration
+
+
+class Rule:
+    """Base class of the rules that choose the penalty parameters.
+
+    Override :meth:`update`, and :meth:`init` if the rule needs a memory. A rule without one can
+    be a plain function from an :class:`Iteration` to the next penalty parameters.
+    """
+
+    def init(self, it: Iteration) -> Any:
+        """Return the first memory: arrays or numbers, nested in tuples, dicts or Blocks.
+
+        Args:
+            it: The starting point, as an iteration in which nothing moved.
+        """
+        return ()
+
+    def update(self, it: Iteration, memory: Any) -> tuple[Any, Any]:
+        """Return the next penalty parameters and the next memory.
+
+        Args:
+            it: The iteration just finished.
+            memory: What :meth:`init` or the last update returned.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define update(it, memory).")
+
+
+@dataclass(frozen=True)
+class Fixed(Rule):
+    """Leave the penalty parameters as they are, which is what SCICO does."""
+
+    def update(self, it: Iteration, memory: Any) -> tuple[jax.Array, Any]:
+        return it.rho, memory
+
+
+def pool(values: jax.Array, pooled: bool) -> jax.Array:
+    r"""Sum `values` over the constraints for a single-parameter rule.
+
+    Per-constraint :math:`\rho_j` equal one :math:`\rho` on constraints scaled by
+    :math:`\sqrt{\rho_j}`. So a rule weights squared norms of :math:`A_j x` and :math:`B_j z` by
+    :math:`\rho_j` and those of :math:`y_j` by :math:`1/\rho_j`, and gets a factor for :math:`\rho`.
+    """
+    return jnp.sum(values) if pooled else values
+
+
+def rescale(rho: jax.Array, factor: jax.Array) -> jax.Array:
+    """Multiply `rho` by `factor`, within a range that leaves room to square it.
+
+    An undefined factor leaves `rho` as it is, and a common factor stays common.
+    """
+    limit = float(jnp.finfo(rho.dtype).max) ** 0.4
+    low, high = jnp.minimum(1 / limit / rho, 1), jnp.maximum(limit / rho, 1)
+    if jnp.ndim(factor) == 0:
+        low, high = low.max(), high.min()
+    factor = jnp.clip(factor, jnp.maximum(low, limit**-2), jnp.minimum(high, limit**2))
+    return rho * jnp.where(jnp.isnan(factor), 1, factor).astype(rho.dtype)

@@ -1,0 +1,47 @@
+"""From the ``penalty`` argument to a rule."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ._auto import Auto
+from ._base import Fixed, Rule
+from ._bbs import BBS, MpBBS
+from ._rb import RB
+from ._record import Iteration
+from ._sra import SRA, MpSRA
+from ._srb import SRB
+
+Penalty = str | Rule | Callable[[Iteration], Any]
+
+_RULES = {kind.__name__.lower(): kind for kind in (Auto, Fixed, RB, BBS, MpBBS, SRB, SRA, MpSRA)}
+
+
+@dataclass(frozen=True)
+class _Function(Rule):
+    function: Callable[[Iteration], Any]
+
+    def update(self, it: Iteration, memory: Any) -> tuple[Any, Any]:
+        return self.function(it), memory
+
+
+def as_rule(penalty: Any) -> Rule:
+    """Return the rule that a name, an object or a function stands for."""
+    if isinstance(penalty, str) and penalty.lower() in _RULES:
+        return _RULES[penalty.lower()]()
+    if isinstance(penalty, type):
+        raise TypeError(f"penalty must be an instance, not a class: write {penalty.__name__}().")
+    if hasattr(penalty, "init") and hasattr(penalty, "update"):
+        return penalty
+    if callable(penalty):
+        return _Function(penalty)
+    raise (ValueError if isinstance(penalty, str) else TypeError)(
+        f"penalty must be one of {', '.join(map(repr, _RULES))}, a rules.Rule or a function; "
+        f"got {penalty!r}."
+    )
+
+
+def rule_name(rule: Rule) -> str:
+    """Name `rule` for messages and checkpoints."""
+    subject: Any = rule.function if isinstance(rule, _Function) else rule
+    return getattr(subject, "__name__", type(subject).__name__)

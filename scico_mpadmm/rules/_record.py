@@ -1,0 +1,137 @@
+"""What a rule is told about one iteration."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def inner(a: Any, b: Any) -> jax.Array:
+    """Real part of the inner product of two arrays or two BlockArrays."""
+    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    first, *rest = (jnp.sum((p.conj() * q).real) for p, q in pairs)
+    return sum(rest, first)
+
+
+def norm(a: Any) -> jax.Array:
+    """Euclidean norm of an array or a BlockArray."""
+    return jnp.sqrt(inner(a, a))
+
+
+@jax.tree_util.register_pytree_node_class
+class Blocks:
+    """A quantity with one part per constraint, such as the multipliers :math:`y_j`.
+
+    Blocks add and subtract, and multiply by a number or by a vector with an entry per constraint.
+    ``blocks[j]`` is the array of the operator `j`.
+
+    Args:
+        arrays: An array or BlockArray for each operator.
+        per_row: Whether each element of the arrays is a constraint of its own.
+    """
+
+    __array_ufunc__ = None  # NumPy then leaves ``vector * blocks`` to __rmul__
+
+    def __init__(self, arrays: Iterable[Any], per_row: bool = False) -> None:
+        self._arrays = tuple(arrays)
+        self._per_row = per_row
+
+    def norm(self) -> jax.Array:
+        """Return the Euclidean norm of each constraint's part, as a vector."""
+        return jnp.sqrt(self.dot(self))
+
+    def dot(self, other: Blocks) -> jax.Array:
+        """Return the real part of the inner product of each constraint's parts, as a vector."""
+        pairs = zip(self, other, strict=True)
+        if self._per_row:
+            return jnp.concatenate([(a.conj() * b).real for a, b in pairs])
+        return jnp.stack([inner(a, b) for a, b in pairs])
+
+    def _spread(self, vector: Any) -> list[Any]:
+        """Split a vector with an entry per constraint into a factor for each array."""
+        if jnp.ndim(vector) == 0:
+            return [vector] * len(self._arrays)
+        if not self._per_row:
+            return [vector[j] for j in range(len(self._arrays))]
+        factors, start = [], 0
+        for array in self:
+            factors.append(vector[start : start + array.size])
+            start += array.size
+        return factors
+
+    def _like(self, arrays: Iterable[Any]) -> Blocks:
+        return Blocks(arrays, self._per_row)
+
+    def __add__(self, other: Blocks) -> Blocks:
+        return self._like(a + b for a, b in zip(self, other, strict=True))
+
+    def __sub__(self, other: Blocks) -> Blocks:
+        return self._like(a - b for a, b in zip(self, other, strict=True))
+
+    def __neg__(self) -> Blocks:
+        return self._like(-a for a in self)
+
+    def __mul__(self, factor: Any) -> Blocks:
+        return self._like(a * w for a, w in zip(self, self._spread(factor), strict=True))
+
+    __rmul__ = __mul__
+
+    def __getitem__(self, j: int) -> Any:
+        return self._arrays[j]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._arrays)
+
+    def __repr__(self) -> str:
+        return f"Blocks({list(self._arrays)})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], bool]:
+        return self._arrays, self._per_row
+
+    @classmethod
+    def tree_unflatten(cls, per_row: bool, arrays: Iterable[Any]) -> Blocks:
+        return cls(arrays, per_row)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iteration:
+    r"""The record of one iteration, for the constraints :math:`A_j x + B_j z = c_j`.
+
+    In SCICO's form :math:`A_j = C_j`, :math:`B_j z = -z_j` and :math:`c_j = 0`. The multipliers
+    are unscaled: :math:`y_j = \rho_j u_j`. A rule that looks further back keeps what it needs in
+    its memory.
+
+    Attributes:
+        k: Number of the iteration, from 0.
+        rho: Penalty parameters that it used, as a vector.
+        Ax: :math:`A_j x` after it.
+        Bz: :math:`B_j z` after it.
+        Bz_old: :math:`B_j z` before it.
+        y: Multipliers after it.
+        y_old: Multipliers before it.
+        residual: Primal residuals :math:`A_j x + B_j z - c_j` after it.
+        x: :math:`x` after it.
+        x_old: :math:`x` before it.
+        adjoint: Function that takes Blocks :math:`v` to :math:`\sum_j A_j^H v_j`.
+    """
+
+    k: Any
+    rho: Any
+    Ax: Blocks
+    Bz: Blocks
+    Bz_old: Blocks
+    y: Blocks
+    y_old: Blocks
+    residual: Blocks
+    x: Any
+    x_old: Any
+    adjoint: Callable[[Blocks], Any]
+
+    @property
+    def y_tilde(self) -> Blocks:
+        r"""Intermediate multipliers :math:`y_j^{old} + \rho_j (A_j x + B_j z^{old} - c_j)`."""
+        return self.y_old + (self.residual - (self.Bz - self.Bz_old)) * self.rho

@@ -1,0 +1,29 @@
+"""Fixtures that the whole test suite shares."""
+
+import jax
+import matplotlib
+import pytest
+
+matplotlib.use("agg")
+
+
+@pytest.fixture
+def x64():
+    """Let JAX use double precision for the length of a test."""
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gets an entry whenever XLA compiles a program."""
+    events, listening = [], [True]
+
+    def listener(name, duration, **_):
+        if listening and name.endswith("backend_compile_duration"):
+            events.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield events
+    listening.clear()

@@ -1,0 +1,128 @@
+"""Saving and loading a solver's state."""
+
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scico.optimize
+import small_problems as sp
+
+from scico_mpadmm import ADMM, ct
+
+
+def assert_same_run(a, b):
+    np.testing.assert_array_equal(sp.flat(a.x), sp.flat(b.x))
+    np.testing.assert_array_equal(a.rho_history, b.rho_history)
+    assert a.itnum == b.itnum
+    assert [row[:1] + row[2:] for row in a.history()] == [row[:1] + row[2:] for row in b.history()]
+
+
+@pytest.mark.parametrize(
+    ("make", "penalty"),
+    [
+        (sp.lasso, "auto"),
+        (sp.blocks, "auto"),
+        (sp.blocks, "mpbbs"),
+        (lambda: sp.without_f(ct.PreconditionedCGSolver()), "srb"),
+    ],
+)
+def test_resuming_from_any_iteration(make, penalty, tmp_path):
+    settings = {"rho_list": 30.0, "penalty": penalty, "maxiter": 12}
+    unbroken, resumed = ADMM(**make(), **settings), ADMM(**make(), **settings)
+    unbroken.save_state(tmp_path / "0")
+    unbroken.solve(lambda s: s.save_state(tmp_path / f"{s.itnum + 1}.npz"))
+    for done in (5, 0, 1, 2, 3, 4, 8, 11):
+        resumed = resumed if done else ADMM(**make(), **settings)
+        resumed.load_state(tmp_path / str(done))
+        resumed.maxiter = 12 - done
+        resumed.solve()
+        assert_same_run(resumed, unbroken)
+
+
+def test_the_file_has_a_version_and_no_pickles():
+    solver, file = ADMM(**sp.lasso(), maxiter=3), io.BytesIO()
+    solver.solve()
+    solver.save_state(file)
+    file.seek(0)
+    assert json.loads(str(dict(np.load(file, allow_pickle=False))["header"]))["version"] == 1
+
+
+def test_a_version_1_file_opens():
+    solver = ADMM(**sp.lasso(), maxiter=100)
+    solver.load_state(Path(__file__).with_name("checkpoint_v1.npz"))
+    assert solver.itnum == len(solver.history()) == len(solver.rho_history) == 7
+    assert sp.distance(solver.solve(), ADMM(**sp.lasso(), maxiter=100).solve()) < 1e-4
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    def fail(file, **arrays):
+        file.write(b"PK")
+        raise OSError("disk full")
+
+    solver, path = ADMM(**sp.lasso()), tmp_path / "state.npz"
+    solver.save_state(path)
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="disk full"):
+        solver.save_state(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_checkpoint_of_stock_scico(tmp_path):
+    stock = scico.optimize.ADMM(**sp.lasso(), rho_list=[2.0, 3.0], maxiter=5)
+    stock.solve()
+    stock.save_state(tmp_path / "stock.npz")
+    ours = ADMM(**sp.lasso(), rho_list=[2.0, 3.0], maxiter=5, penalty="fixed")
+    with pytest.warns(UserWarning, match="history is pickled and was left out"):
+        ours.load_state(tmp_path / "stock.npz")
+    assert sp.distance(ours.solve(), stock.solve()) < 1e-5
+    assert ours.itnum == 10
+
+
+def _truncated(path):
+    ADMM(**sp.lasso()).save_state(path)
+    path.write_bytes(path.read_bytes()[:-200])
+
+
+def _newer(path):
+    ADMM(**sp.lasso()).save_state(path)
+    arrays = dict(np.load(path))
+    header = json.loads(str(arrays["header"])) | {"version": 2}
+    np.savez(path, **arrays | {"header": json.dumps(header)})
+
+
+def _other_data(path):
+    problem = sp.lasso()
+    problem["f"].y = sp.draw(9, (20,))
+    ADMM(**problem).save_state(path)
+
+
+@pytest.mark.parametrize(
+    ("write", "message"),
+    [
+        (_truncated, "truncated"),
+        (lambda path: path.write_bytes(b""), "truncated"),
+        (lambda path: np.savez(path, a=1), "not an ADMM checkpoint"),
+        (_newer, "version 2"),
+        (lambda path: ADMM(**sp.shrinkage(size=5)).save_state(path), "another problem.*shapes"),
+        (_other_data, "another problem, with other data"),
+        (lambda path: ADMM(**sp.lasso(), penalty="mpbbs").save_state(path), "rule MpBBS"),
+    ],
+)
+def test_a_bad_file_leaves_the_solver_as_it_was(write, message, tmp_path):
+    solver, twin = ADMM(**sp.lasso(), maxiter=5), ADMM(**sp.lasso(), maxiter=5)
+    solver.solve(), twin.solve()
+    write(tmp_path / "state.npz")
+    with pytest.raises(ValueError, match=message):
+        solver.load_state(tmp_path / "state.npz")
+    solver.solve(), twin.solve()
+    assert_same_run(solver, twin)
+
+
+def test_a_warm_start_from_other_data(tmp_path):
+    _other_data(tmp_path / "state.npz")
+    solver = ADMM(**sp.lasso(), maxiter=100, penalty="mpbbs")
+    solver.load_state(tmp_path / "state.npz", strict=False)
+    assert sp.distance(solver.solve(), ADMM(**sp.lasso(), maxiter=100).solve()) < 1e-3

@@ -1,0 +1,63 @@
+"""Stopping on the relative residuals."""
+
+import numpy as np
+import pytest
+import small_problems as sp
+import suite
+from scico import functional, loss
+
+from scico_mpadmm import ADMM, ConvergenceWarning
+
+
+def test_off_by_default():
+    solver = ADMM(**sp.shrinkage(), maxiter=200)
+    solver.solve()
+    assert solver.itnum == 200 and not solver.converged
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+def test_stops_near_the_minimizer(tol):
+    solver = ADMM(**sp.shrinkage(), tol=tol, maxiter=500)
+    assert sp.distance(solver.solve(), sp.soft(solver.f.y, 0.5)) < 10 * tol
+    assert solver.converged and solver.itnum == len(solver.history()) < 50
+
+
+def test_a_missed_tolerance_warns():
+    solver = ADMM(**sp.lasso(), tol=1e-6, maxiter=3)
+    with pytest.warns(ConvergenceWarning, match="tol=1e-06 in maxiter=3"):
+        solver.solve()
+    assert not solver.converged
+
+
+@pytest.mark.parametrize("rho", [1e-5, 1e5])
+def test_slow_progress_is_not_taken_for_convergence(rho):
+    with pytest.warns(ConvergenceWarning):
+        ADMM(**sp.lasso(), rho_list=rho, penalty="fixed", tol=1e-3, maxiter=200).solve()
+
+
+def test_independent_of_units():
+    problem = suite.build("nonnegative_lasso")
+    scaled = suite.in_units(problem, 2.0**10, [2.0**-10, 2.0**10])
+    solvers = [ADMM(**p.arguments(), tol=1e-3, maxiter=500) for p in (problem, scaled)]
+    for solver in solvers:
+        solver.solve()
+    assert solvers[0].itnum == solvers[1].itnum < 500
+
+
+@pytest.mark.parametrize("rho", [None, 1e-6, 1e6])
+def test_a_zero_solution(rho):
+    solver = ADMM(**sp.shrinkage(weight=50.0), rho_list=rho, tol=1e-4, maxiter=300)
+    assert np.abs(solver.solve()).max() < 1e-3 and solver.converged
+
+
+@pytest.mark.parametrize("rho", [None, 1e-6, 1e6])
+def test_a_zero_multiplier(rho):
+    y = 5 + sp.draw(0, (12,))
+    inactive = {"f": loss.SquaredL2Loss(y=y), "g_list": [functional.NonNegativeIndicator()]}
+    solver = ADMM(**sp.shrinkage() | inactive, rho_list=rho, tol=1e-4, maxiter=300)
+    assert sp.distance(solver.solve(), y) < 1e-3 and solver.converged
+
+
+def test_data_that_are_all_zero():
+    solver = ADMM(**sp.shrinkage() | {"f": loss.SquaredL2Loss(y=0 * sp.draw(0, (12,)))}, tol=1e-4)
+    assert not solver.solve().any() and solver.itnum == 1
