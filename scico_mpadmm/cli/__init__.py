@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 
 from .. import __version__
-from . import _reconstruct
+from . import _demo, _reconstruct, _reproduce
 
 __all__ = ["main"]
 
@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (_reconstruct,):
+    for command in (_demo, _reconstruct, _reproduce):
         command.add_parser(commands)
     args = parser.parse_args(argv)
 
