@@ -23,6 +23,7 @@ from ._penalties import parse_bounds, parse_pins, parse_rho
 from ._start import typical_rho
 from ._steps._scico import Attached
 from ._stopping import ConvergenceWarning
+from ._watch import fingerprint
 
 _ITERATES = ("x", "z_list", "z_list_old", "u_list", "rho_list")
 
@@ -80,6 +81,7 @@ class AdaptiveADMM(scico.optimize.ADMM):
         self._last: State | None = None
         self._last_rho = rho
         self._in_callback = False
+        self._solved: Any = None
 
     def _finish_init(self, **kwargs: Any) -> None:
         """Set up SCICO's counters and statistics, once the iterates exist."""
@@ -153,6 +155,7 @@ class AdaptiveADMM(scico.optimize.ADMM):
         """
         end = self.itnum + integer("maxiter", self.maxiter, least=0)
         check_data(self._inputs())
+        self._notice_changes()
         self.converged = False
         self.timer.start()
         try:
@@ -164,6 +167,7 @@ class AdaptiveADMM(scico.optimize.ADMM):
                     self._call_back(callback)
         finally:
             self.timer.stop()
+        self._solved = fingerprint(self._inputs())
         self.itstat_object.end()
         if self.tol and not self.converged:
             warnings.warn(
@@ -173,6 +177,12 @@ class AdaptiveADMM(scico.optimize.ADMM):
                 stacklevel=2,
             )
         return self.minimizer()
+
+    def _notice_changes(self) -> None:
+        """Wake "auto" up if the problem is not the one that the last call of solve finished with."""
+        solved, self._solved, last = self._solved, None, self._last
+        if solved and last and isinstance(self._rule, Auto) and solved != fingerprint(self._inputs()):
+            self._last = last._replace(memory=self._rule._refreshed(last.memory, last.k))
 
     def _iterate(self, most: int) -> None:
         """Perform up to `most` iterations, and record their statistics."""

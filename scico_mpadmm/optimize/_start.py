@@ -1,7 +1,7 @@
 """A penalty of the right order of magnitude, read off the problem.
 
 A penalty has the units of the objective over those of its constraint squared. So each is set to
-the rise of the objective along a typical displacement, over the squared size of that displacement
+half the rise of the objective along a typical displacement, over the squared size of that displacement
 in the constraint. Changing the units of a constraint, a variable or the objective then changes the
 penalties in just the way that leaves ADMM's iterates as they were.
 """
@@ -37,7 +37,7 @@ def typical_rho(problem: Problem, x: Any, z: Sequence[Any] = ()) -> np.ndarray:
             rho = np.concatenate([p.curvature() / p.gains**2 for p in probes])
         if not _is_scale(rho).any():
             rho = _from_rises(problem, probe, x, z)
-        return np.where(_is_scale(rho), rho, np.nan)
+        return np.where(_is_scale(rho), rho / 2, np.nan)
 
 
 class _Probe:
