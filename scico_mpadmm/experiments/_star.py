@@ -51,4 +51,6 @@ class StarProblem:
             x_solver=ct.PreconditionedCGSolver(steps),
             penalty=penalty,
             maxiter=maxiter,
+            # SCICO's usual statistics would add a back projection to each iteration.
+            itstat_options={"fields": {"Iter": "%d"}, "itstat_func": lambda admm: (admm.itnum,)},
         )
