@@ -68,16 +68,16 @@ def back_project(problem: StarProblem) -> tuple[np.ndarray, float, float]:
 def draw(problem: StarProblem, fbp: np.ndarray, runs: Sequence[Run]) -> Figure:
     """Draw the problem, the image of each run, and how the errors and the penalties moved."""
     figure = Figure(figsize=(13, 6.3), layout="constrained")
-    images, plots = figure.subfigures(1, 2, width_ratios=(2.45, 1), wspace=0.03)
-    above, below = images.subfigures(2, 1)
+    grid = figure.add_gridspec(2, 2, width_ratios=(2.45, 1), wspace=0.03)
+    above, below, plots = map(figure.add_subfigure, (grid[0, 0], grid[1, 0], grid[:, 1]))
     views = len(problem.angles)
     heading: dict[str, Any] = {"x": 0.005, "ha": "left", "fontsize": 13, "fontweight": "bold"}
 
     above.suptitle(f"CT from {views} views, with a quarter of the data corrupted", **heading)
     left, middle, right = above.subplots(1, 3, width_ratios=(1, 2.04, 1))
     show_image(left, problem.phantom, "phantom")
-    scale = {"vmax": problem.sinogram.max(), "aspect": "auto", "interpolation": "nearest"}
-    show_image(middle, problem.sinogram, "sinogram", **scale)
+    data = problem.sinogram
+    show_image(middle, data, "sinogram", data.max(), aspect="auto", interpolation="nearest")
     middle.set_box_aspect(1 / 2.04)
     show_image(right, fbp, "filtered back projection")
     _caption(right, relative_error(fbp, problem.phantom))
@@ -88,7 +88,8 @@ def draw(problem: StarProblem, fbp: np.ndarray, runs: Sequence[Run]) -> Figure:
         ax.title.set(color=COLORS[run.rule], fontweight="bold", fontsize=10.5)
         _caption(ax, run.errors[-1])
 
-    _draw_histories(*plots.subplots(2, 1, sharex=True), runs)
+    errors, penalties = plots.subplots(2, 1, sharex=True)
+    _draw_histories(errors, penalties, runs)
     return figure
 
 

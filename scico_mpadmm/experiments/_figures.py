@@ -31,9 +31,9 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(scratch, format="png", dpi=110, bbox_inches="tight", pad_inches=0.15)
 
 
-def show_image(ax: Axes, image: Any, title: str, **options: Any) -> None:
-    """Draw an image, by default from black at 0 to white at 1."""
-    ax.imshow(image, **({"cmap": "gray", "vmin": 0, "vmax": 1} | options))
+def show_image(ax: Axes, image: Any, title: str, vmax: float = 1, **options: Any) -> None:
+    """Draw an image, from black at 0 to white at `vmax`."""
+    ax.imshow(image, cmap="gray", vmin=0, vmax=vmax, **options)
     ax.set_title(title, fontsize=11)
     ax.set_axis_off()
 
@@ -62,8 +62,8 @@ def eigenvalue_curves(rho: np.ndarray, values: np.ndarray, best: float) -> Figur
         ax.semilogx(rho, part, color="black")
         ax.axvline(best, color="0.5", linestyle=":", label=r"best common $\rho$")
         ax.set(xlabel=r"$\rho = \rho_1 = \rho_2$", ylabel=title)
-        ax.legend(loc="center left", frameon=False)
         tidy(ax)
+    figure.legend(handles=ax.lines[1:], loc="outside lower center", frameon=False)
     return figure
 
 
