@@ -13,7 +13,7 @@ from scico import loss
 CACHE = Path(tempfile.gettempdir()) / "scico-mpadmm-benchmarks"
 
 
-def pdhg(problem: suite.Problem, tol: float = 2e-7, rounds: int = 200) -> np.ndarray:
+def pdhg(problem: suite.Problem, tol: float = 1e-7, rounds: int = 200) -> np.ndarray:
     """Run PDHG in rounds of 1000 iterations, until a round moves x by less than `tol`."""
     terms = list(zip(problem.g_list, problem.C_list, strict=True))
     if problem.f is not None:
@@ -38,7 +38,9 @@ def pdhg(problem: suite.Problem, tol: float = 2e-7, rounds: int = 200) -> np.nda
         return jax.lax.fori_loop(0, 1000, iterate, start)[1]
 
     def dual_norm(y: list[Any]) -> float:
-        return float(sum(jnp.linalg.norm(v) ** 2 / w for v, w in zip(y, weights, strict=True))) ** 0.5
+        return (
+            float(sum(jnp.linalg.norm(v) ** 2 / w for v, w in zip(y, weights, strict=True))) ** 0.5
+        )
 
     y, balance = [C(x) for _, C in terms], 1.0
     for _ in range(rounds):
@@ -50,7 +52,6 @@ def pdhg(problem: suite.Problem, tol: float = 2e-7, rounds: int = 200) -> np.nda
         ratio = dual_norm([a - b for a, b in zip(y, old_y, strict=True)]) / moved
         usual = dual_norm(y) / float(jnp.linalg.norm(x))
         balance = float(np.sqrt(balance * np.clip(ratio, usual / 100, usual * 100)))
-    print("  pdhg rounds", _, moved / float(jnp.linalg.norm(x)), balance)
     return np.asarray(x)
 
 
@@ -68,8 +69,11 @@ def minimizer(name: str, seed: int = 0) -> np.ndarray:
         return data * minimizer(original, seed)
     path = CACHE / f"{name}-{seed}.npy"
     if not path.exists():
-        with jax.enable_x64(True):
+        jax.config.update("jax_enable_x64", True)
+        try:
             x = pdhg(suite.build(name, seed, np.float64))
+        finally:
+            jax.config.update("jax_enable_x64", False)
         CACHE.mkdir(exist_ok=True)
         np.save(path, x)
     return np.load(path)

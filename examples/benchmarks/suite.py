@@ -51,7 +51,9 @@ def _l1_loss(y: Any) -> Any:
 def tv_denoise(rng: np.random.Generator, dtype: Any) -> Problem:
     y = shapes(rng) + 0.1 * rng.normal(size=(SIDE, SIDE))
     f = loss.SquaredL2Loss(y=jnp.asarray(y, dtype))
-    return Problem(f, [0.15 * functional.L21Norm()], [_gradient(dtype)], admm.CircularConvolveSolver)
+    return Problem(
+        f, [0.15 * functional.L21Norm()], [_gradient(dtype)], admm.CircularConvolveSolver
+    )
 
 
 def _deblur(rng: np.random.Generator, dtype: Any, background: float) -> Problem:
@@ -90,7 +92,9 @@ def inpaint(rng: np.random.Generator, dtype: Any) -> Problem:
     mask = rng.random((SIDE, SIDE)) < 0.5
     y = mask * (shapes(rng) + 0.03 * rng.normal(size=mask.shape))
     f = loss.SquaredL2Loss(y=jnp.asarray(y, dtype), A=linop.Diagonal(jnp.asarray(mask, dtype)))
-    return Problem(f, [0.04 * functional.L21Norm()], [_gradient(dtype)], admm.LinearSubproblemSolver)
+    return Problem(
+        f, [0.04 * functional.L21Norm()], [_gradient(dtype)], admm.LinearSubproblemSolver
+    )
 
 
 def _regression(rng: np.random.Generator, dtype: Any) -> tuple[Any, float]:

@@ -9,8 +9,6 @@ import numpy as np
 from ..optimize._steps._fourier import point_response, spectrum
 from ._radon import Radon
 
-import os
-_REACH = float(os.environ.get("WIN", 0.5))  # radius of the window, as a share of the image's side
 _STENCIL = 5  # a response that fits in this many pixels a side is exact, and needs no window
 
 _known: weakref.WeakKeyDictionary[Any, jax.Array] = weakref.WeakKeyDictionary()
@@ -20,14 +18,14 @@ def symbol(op: Any) -> jax.Array:
     """Return the transform of the windowed point response of an operator's normal operator.
 
     With few views the response is a star of lines that would wrap around the image. The window
-    fades them out, and keeps the transform positive.
+    fades them out, which smooths the transform between the views.
     """
     if op not in _known:
         ndims = len(op.input_shape)
         response = _star(op) if type(op) is Radon else point_response(op, ndims)
         if np.count_nonzero(response) > _STENCIL**ndims:
             radius = np.sqrt(sum(np.ix_(*(np.fft.fftfreq(n) ** 2 for n in op.input_shape))))
-            response = response * np.maximum(1 - radius / _REACH, 0) ** 2
+            response = response * np.maximum(1 - radius, 0) ** 2
         _known[op] = jax.device_put(spectrum(response, ndims, op.input_dtype))
     return _known[op]
 

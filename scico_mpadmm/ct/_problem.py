@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scico import functional, linop
+from scipy.ndimage import median_filter
 
 from ..optimize import ADMM
 from ..optimize._admm import zeros
+from ..rules import Auto
+from ..rules._names import Penalty, as_rule
 from ._radon import Radon
 from ._solver import PreconditionedCGSolver
 
-import os
-E = lambda k, d: float(os.environ.get(k, d))
+_CG_STEPS = 2
+_RELAXATION = 1.6  # with "auto"; the published rules run without, as published
 
 
 class DataTerm(functional.Functional):
@@ -26,7 +29,6 @@ class DataTerm(functional.Functional):
     def __init__(self, y: np.ndarray, known: np.ndarray, squared: bool) -> None:
         self.y, self.known = jax.device_put((np.where(known, y, 0), known.astype(y.dtype)))
         self.squared = squared
-        super().__init__()
 
     def __call__(self, z: Any) -> jax.Array:
         misfit = self.known * jnp.abs(z - self.y)
@@ -50,32 +52,50 @@ class TotalVariationADMM(ADMM):
         weight: Weight of the total variation.
         nonnegative: Whether to add the third constraint.
         pixel_value: The order of the image's values.
+        penalty: The penalty rule.
+        bar: Progress bar to update.
         **kwargs: Passed on to ADMM.
     """
 
     def __init__(
-        self, A: Any, data: DataTerm, weight: float, nonnegative: bool, pixel_value: float, **kwargs: Any
+        self,
+        A: Any,
+        data: DataTerm,
+        weight: float,
+        nonnegative: bool,
+        pixel_value: float,
+        penalty: Penalty,
+        bar: Any,
+        **kwargs: Any,
     ) -> None:
         gradient, identity = _image_operators(tuple(A.input_shape), np.dtype(A.input_dtype))
         g_list = [data, weight * functional.L21Norm(), functional.NonNegativeIndicator()]
         force = weight / pixel_value
-        self._start = np.array([1.0 if data.squared else E("R0", 5), E("R1", 2) * force, 0.1 * force])
+        self._start = np.array([1.0, 0.5 * force, 0.1 * force])
+        self._bar = bar
         count = 3 if nonnegative else 2
-        self.on_progress: Any = None
         super().__init__(
             None,
             g_list[:count],
             [A, gradient, identity][:count],
-            subproblem_solver=PreconditionedCGSolver(int(E("STEPS", 3))),
-            alpha=E("ALPHA", 1),
+            subproblem_solver=PreconditionedCGSolver(_CG_STEPS),
+            alpha=_RELAXATION if isinstance(as_rule(penalty), Auto) else 1.0,
+            penalty=penalty,
             **kwargs,
         )
 
+    def solve_once(self, callback: Any) -> None:
+        """Solve, and let go of the x-step, whose reference back would keep the arrays alive."""
+        try:
+            with self._bar:
+                self.solve(callback)
+        finally:
+            self._x_solver = None
+
     def z_init(self, x0: Any) -> tuple[list[Any], list[Any]]:
         z_list = [zeros(C.output_shape, C.output_dtype) for C in self.C_list]
-        if E("Z0", 0):
-            from scipy.ndimage import median_filter
-            z_list[0] = jax.device_put(median_filter(np.asarray(self.g_list[0].y), (1, int(E("Z0", 0)))))
+        # The first x-step then fits the data without their outliers, which serves as a start.
+        z_list[0] = jax.device_put(median_filter(np.asarray(self.g_list[0].y), (1, 7)))
         return z_list, list(z_list)
 
     def _typical_rho(self, x: Any) -> np.ndarray:
@@ -89,8 +109,9 @@ class TotalVariationADMM(ADMM):
         return fields, ["_relative_primal", "_relative_dual"]
 
     def _report_progress(self) -> None:
-        if self.on_progress:
-            self.on_progress()
+        residual = max(self.history()[-1][-2:])
+        self._bar.set_postfix_str(f"residual {residual:.1e}, tol {self.tol:g}", refresh=False)
+        self._bar.update(self.itnum - self._bar.n)
 
 
 @lru_cache(maxsize=2)

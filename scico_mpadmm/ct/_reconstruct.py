@@ -135,6 +135,8 @@ def reconstruct(
     scale = _magnitude(values[known])
     if weight is None:
         weight = gain * default_weight(views, width) * (_noise(values, scale) if squared else 1)
+    hidden = None if progress is None else not progress
+    bar = tqdm(total=None if tol else maxiter, delay=1, leave=False, disable=hidden)
     solver = TotalVariationADMM(
         A,
         DataTerm((values / scale).astype(A.output_dtype), known, squared),
@@ -142,6 +144,7 @@ def reconstruct(
         nonnegative,
         pixel_value=width / (gain * max(A.input_shape)),
         penalty=penalty,
+        bar=bar,
         maxiter=maxiter,
         tol=tol,
         nanstop=True,
@@ -151,16 +154,7 @@ def reconstruct(
         x = np.asarray(solver.x) * scale
         return np.maximum(x, 0) if nonnegative else x
 
-    hidden = None if progress is None else not progress
-    with tqdm(total=None if tol else maxiter, delay=1, leave=False, disable=hidden) as bar:
-
-        def show() -> None:
-            residual = max(solver.history()[-1][-2:])
-            bar.set_postfix_str(f"residual {residual:.1e}, tol {tol:g}", refresh=False)
-            bar.update(solver.itnum - bar.n)
-
-        solver.on_progress = show
-        solver.solve(callback and (lambda _: callback(image())))
+    solver.solve_once(None if callback is None else lambda _: callback(image()))
 
     return Reconstruction(
         image=image(),

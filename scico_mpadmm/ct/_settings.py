@@ -15,7 +15,7 @@ from ..rules._names import Penalty, as_rule
 from ._radon import as_angles
 
 MAXITER = 2000
-TOL = 1e-3
+TOL = 2e-3
 
 _BYTES_A_PIXEL, _BYTES_A_VIEW_AND_LINE = 200, 300
 

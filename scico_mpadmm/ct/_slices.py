@@ -1,9 +1,7 @@
 """Reconstructing the slices of a volume, in this process or on an executor."""
 
 import dataclasses
-import gc
 import os
-import time
 import warnings
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -81,12 +79,8 @@ def _solve(
         image = np.zeros((settings["size"],) * 2, np.float32)
         blank = {"converged": False, "iterations": 0, "excluded": sinogram.size, "tv_weight": 0.0}
         return {**fields, **blank, "image": image}
-    start = time.monotonic()
     with _without_slice_warnings():
         result = reconstruct(sinogram, angles, progress=progress, **settings)
-    # A finished solver is in a reference cycle, and the collector cannot see that its arrays are
-    # large. A full pass takes a tenth of a second, so after a quick slice only young objects go.
-    gc.collect(2 if time.monotonic() - start > 1 else 1)
     return fields | {f.name: getattr(result, f.name) for f in dataclasses.fields(result)}
 
 

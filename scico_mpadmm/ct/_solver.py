@@ -4,24 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from scico import functional, linop, loss
 from scico.numpy.util import is_nested
 from scico.optimize.admm import SubproblemSolver
 
 from .._checks import integer
-from .._control import loop
+from .._control import branch, loop
 from ..optimize._admm import zeros
 from ..optimize._steps._base import Solution, Solve, Step, Subproblem, total
 from ..optimize._steps._fourier import in_fourier_domain
 from ..rules._record import inner
 from ._preconditioner import symbol
-import os
-MOM = int(os.environ.get("MOM", 0))
+
+_REFRESH = 64  # calls after which the images are recomputed, before round-off builds up in them
 
 
 class PreconditionedCGSolver(SubproblemSolver):
@@ -66,11 +65,21 @@ class PreconditionedCGSolver(SubproblemSolver):
         return PreconditionedStep(self.steps)
 
 
+class _Memory(NamedTuple):
+    calls: Any
+    images: list[Any]  # the operators applied to x
+    move: Any  # the last change of x
+    move_images: list[Any]
+
+
 @dataclass(frozen=True)
 class PreconditionedStep(Step):
-    """Preconditioned CG that carries the operators' images of x along, as its memory.
+    """CG that goes on from one ADMM iteration to the next.
 
-    The residual then costs one adjoint and no forward projection, and the z-step none at all.
+    Each step minimises over the plane of the preconditioned residual and the last move. Within one
+    system that is CG. Across systems, where the solution drifts steadily, the last move predicts
+    the next, so that one step does the work of about three from a restart. The operators' images
+    of x are carried along: a step costs one pair of projections, and the z-step none.
     """
 
     steps: int
@@ -79,11 +88,9 @@ class PreconditionedStep(Step):
     def prepare(self, f: Any, ops: Sequence[Any]) -> Any:
         return [symbol(op) for op in _operators(f, ops)]
 
-    def start(self, sub: Subproblem, x: Any, weights: Sequence[Any]) -> Any:
-        ops = _operators(sub.f, sub.ops)
-        zero = [zeros(op.output_shape, op.output_dtype) for op in ops]
-        images = [op(x) for op in ops] if np.asarray(x).any() else zero
-        return (images, zeros(x.shape, x.dtype), zero) if MOM else images
+    def start(self, sub: Subproblem, x: Any, weights: Sequence[Any]) -> _Memory:
+        blank = [zeros(op.output_shape, op.output_dtype) for op in _operators(sub.f, sub.ops)]
+        return _Memory(zeros((), "int32"), blank, zeros(x.shape, x.dtype), blank)
 
     def bind(self, sub: Subproblem) -> Solve:
         f, whole = sub.f, replace(sub, ops=_operators(sub.f, sub.ops))
@@ -92,46 +99,35 @@ class PreconditionedStep(Step):
             if _has_data(f):
                 targets, weights = [*targets, f.y], [*weights, 2 * f.scale * f.W.diagonal.real]
             lhs = total([s * jnp.mean(w) for s, w in zip(sub.constants, weights, strict=True)])
-            inverse = 1 / (lhs + jnp.finfo(lhs.dtype).eps * lhs.max())
+            eps = jnp.finfo(lhs.dtype).eps
+            inverse = 1 / (lhs + eps * lhs.max())
 
-            def dot(a, b):
+            def dot(a: Sequence[Any], b: Sequence[Any]) -> jax.Array:
                 return total([inner(u * w, v) for u, v, w in zip(a, b, weights, strict=True)])
 
-            def advance2(carry):
-                count, x, images, p, Ap = carry
-                misfit = [v - a for v, a in zip(targets, images, strict=True)]
-                r = whole.adjoint(misfit, weights)
-                z = in_fourier_domain(lambda b: b * inverse, r, x.ndim)
-                Az = whole.apply(z)
-                zz, zp, pp, rz, rp = dot(Az, Az), dot(Az, Ap), dot(Ap, Ap), inner(r, z), inner(r, p)
-                beta = _ratio(zp, pp)
-                a = _ratio(rz - beta * rp, zz - beta * zp)
-                b = _ratio(rp, pp) - a * beta
-                p = a * z + b * p
-                Ap = [a * u + b * v for u, v in zip(Az, Ap)]
-                return count + 1, x + p, [u + v for u, v in zip(images, Ap)], p, Ap
-
-            if MOM:
-                images, p, Ap = memory
-                _, new, im, p, Ap = loop(lambda carry: carry[0] < self.steps, advance2, (0, x, images, p, Ap))
-                if MOM == 2:
-                    p, Ap = new - x, [a - b for a, b in zip(im, images)]
-                return Solution(new, (im, p, Ap), image=im[: len(sub.ops)])
-
-            def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-                count, x, images, p, rz_old = carry
+            def advance(carry: tuple[Any, Any, _Memory]) -> tuple[Any, Any, _Memory]:
+                count, x, (calls, images, p, Ap) = carry
                 r = whole.adjoint([v - a for v, a in zip(targets, images, strict=True)], weights)
                 z = in_fourier_domain(lambda b: b * inverse, r, x.ndim)
-                rz = inner(r, z)
-                p = z + p * _ratio(rz, rz_old)
-                Ap = whole.apply(p)
-                length = _ratio(inner(r, p), dot(Ap, Ap))
-                images = [a + b * length for a, b in zip(images, Ap, strict=True)]
-                return count + 1, x + p * length, images, p, rz
+                Az = whole.apply(z)
+                zz, zp, pp, rp = dot(Az, Az), dot(Az, Ap), dot(Ap, Ap), inner(r, p)
+                # Drop the last move if it is too nearly parallel to the residual to solve for.
+                usable = zp * _ratio(zp, pp) < (1 - jnp.sqrt(eps)) * zz
+                overlap, along = (jnp.where(usable, _ratio(v, pp), 0) for v in (zp, rp))
+                a = _ratio(inner(r, z) - overlap * rp, zz - overlap * zp)
+                b = along - a * overlap
+                p, Ap = z * a + p * b, [u * a + v * b for u, v in zip(Az, Ap, strict=True)]
+                images = [u + v for u, v in zip(images, Ap, strict=True)]
+                return count + 1, x + p, _Memory(calls, images, p, Ap)
 
-            start = 0, x, memory, jnp.zeros_like(x), 0.0
-            _, x, images, *_ = loop(lambda carry: carry[0] < self.steps, advance, start)
-            return Solution(x, images, image=images[: len(sub.ops)])
+            def refreshed() -> _Memory:
+                none = jax.tree.map(jnp.zeros_like, (memory.move, memory.move_images))
+                return _Memory(memory.calls, whole.apply(x), *none)
+
+            start = 0, x, branch(memory.calls % _REFRESH == 0, refreshed, lambda: memory)
+            _, found, new = loop(lambda carry: carry[0] < self.steps, advance, start)
+            new = new._replace(calls=new.calls + 1)
+            return Solution(found, new, image=new.images[: len(sub.ops)])
 
         return solve
 

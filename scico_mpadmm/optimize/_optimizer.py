@@ -181,7 +181,12 @@ class AdaptiveADMM(scico.optimize.ADMM):
     def _notice_changes(self) -> None:
         """Wake "auto" up if the problem is not the one that the last call of solve finished with."""
         solved, self._solved, last = self._solved, None, self._last
-        if solved and last and isinstance(self._rule, Auto) and solved != fingerprint(self._inputs()):
+        if (
+            solved
+            and last
+            and isinstance(self._rule, Auto)
+            and solved != fingerprint(self._inputs())
+        ):
             self._last = last._replace(memory=self._rule._refreshed(last.memory, last.k))
 
     def _iterate(self, most: int) -> None:

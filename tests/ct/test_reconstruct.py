@@ -1,0 +1,139 @@
+"""Reconstruction of one slice, against minimizers found by another algorithm."""
+
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+import scico.optimize
+import small_problems as sp
+import suite
+from scico import functional, linop, loss
+from scico.linop.xray import XRayTransform2D
+
+from scico_mpadmm import ADMM, ConvergenceWarning, ct
+
+STAR = Path(__file__).parents[3] / "shared" / "data" / "star_ct.npz"
+SIDE = 32
+GRADIENT = linop.FiniteDifference((SIDE, SIDE), append=0)
+
+
+def scan(views=12, seed=0):
+    angles = np.linspace(0, np.pi, views, endpoint=False)
+    A = ct.Radon((SIDE, SIDE), angles, dx=1.0)
+    return ct.salt_and_pepper(A(suite.shapes(np.random.default_rng(seed), SIDE)), 0.1), angles, A
+
+
+def minimizer(data_term, A, weight, nonnegative=False):
+    g_list = [data_term, weight * functional.L21Norm(), functional.NonNegativeIndicator()]
+    C_list, count = [A, GRADIENT, linop.Identity((SIDE, SIDE))], 2 + nonnegative
+    problem = suite.Problem(None, g_list[:count], C_list[:count], None)
+    return reference.pdhg(problem, tol=2e-4, rounds=20)
+
+
+def l1(sinogram):
+    return loss.Loss(y=jnp.asarray(sinogram), f=functional.L1Norm())
+
+
+@pytest.mark.skipif(not STAR.exists(), reason="the reference data are not beside the checkout")
+def test_the_papers_problem():
+    data = np.load(STAR)
+    result = ct.reconstruct(data["sinogram"], data["angles"], size=256, pixel_size=0.5**0.5)
+    assert result.tv_weight == pytest.approx(6) and result.converged
+    assert sp.distance(result.image, data["minimizer"]) < 1e-2
+
+
+@pytest.mark.parametrize(("views", "seed"), [(12, 0), (5, 1)])
+def test_the_default_stop_at_any_scale(views, seed, compilations):
+    sinogram, angles, A = scan(views, seed)
+    result = ct.reconstruct(sinogram, angles, size=SIDE)
+    best = minimizer(l1(sinogram), A, result.tv_weight)
+    assert sp.distance(result.image, best) < 2e-2
+    assert result.rho_history.shape == result.residual_history.shape == (result.iterations, 2)
+    compilations.clear()
+    for scale in (1e-20, 1e15):
+        image = ct.reconstruct(scale * sinogram, angles, size=SIDE).image
+        assert sp.distance(image / scale, best) < 2e-2
+    assert not compilations
+
+
+def test_least_squares_and_non_negativity():
+    sinogram, angles, A = scan()
+    result = ct.reconstruct(
+        sinogram, angles, size=SIDE, data_term="l2", nonnegative=True, tv_weight=3
+    )
+    best = minimizer(loss.SquaredL2Loss(y=jnp.asarray(sinogram)), A, 3.0, nonnegative=True)
+    assert sp.distance(result.image, best) < 2e-2
+    assert result.image.min() == 0 and result.rho_history.shape[1] == 3
+
+
+def test_missing_values_are_left_out():
+    sinogram, angles, _ = scan()
+    kept = ct.reconstruct(sinogram[:5], angles[:5], size=SIDE, tv_weight=2)
+    sinogram[5:] = np.nan
+    with pytest.warns(UserWarning, match="322 NaN or infinite value"):
+        result = ct.reconstruct(sinogram, angles, size=SIDE, tv_weight=2)
+    assert result.excluded == 322 and sp.distance(result.image, kept.image) < 3e-2
+
+
+@pytest.mark.filterwarnings("ignore:A projected pixel")
+def test_another_projector():
+    sinogram, angles, _ = scan()
+    ours = ct.reconstruct(sinogram, angles, size=SIDE)
+    doubled = 2.0 * XRayTransform2D((SIDE, SIDE), angles, dx=1.0)
+    result = ct.reconstruct(sinogram, angles, projector=doubled)
+    assert result.tv_weight == pytest.approx(2 * ours.tv_weight, rel=0.1)
+    result = ct.reconstruct(sinogram, angles, projector=doubled, tv_weight=2 * ours.tv_weight)
+    assert sp.distance(2 * result.image, ours.image) < 2e-2
+
+
+def test_callback_progress_and_a_missed_tolerance():
+    sinogram, angles, _ = scan()
+    images = []
+    with pytest.warns(ConvergenceWarning):
+        result = ct.reconstruct(
+            sinogram, angles, size=SIDE, maxiter=4, callback=images.append, progress=True
+        )
+    assert len(images) == 4 and not result.converged
+    np.testing.assert_array_equal(images[-1], result.image)
+
+
+def test_an_empty_scan():
+    sinogram, angles, _ = scan()
+    result = ct.reconstruct(0 * sinogram, angles, size=SIDE)
+    assert result.converged and not result.image.any()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"sinogram": np.ones(5)}, "views, bins"),
+        ({"sinogram": np.ones((9, 4))}, "transposing"),
+        ({"sinogram": np.full((4, 9), np.nan)}, "no finite value"),
+        ({"sinogram": np.ones((4, 9), complex)}, "real numbers"),
+        ({"size": 0}, "size"),
+        ({"pixel_size": -1}, "pixel_size"),
+        ({"center": 40}, "center"),
+        ({"center": "middle"}, "center"),
+        ({"tv_weight": -1}, "tv_weight"),
+        ({"data_term": "l3"}, "data_term"),
+        ({"penalty": "best"}, "penalty"),
+        ({"projector": linop.Identity((3, 3))}, "projector"),
+    ],
+)
+def test_bad_input(change, message):
+    with pytest.raises(ValueError, match=message):
+        ct.reconstruct(**{"sinogram": np.ones((4, 9)), "angles": np.arange(4.0)} | change)
+
+
+def test_a_size_that_cannot_fit():
+    with pytest.raises(MemoryError, match="needs about .* GB"):
+        ct.reconstruct(np.ones((4, 9)), np.arange(4.0), size=10**6)
+
+
+@pytest.mark.parametrize("kind", [ADMM, scico.optimize.ADMM])
+def test_the_preconditioned_solver_in_a_users_script(kind):
+    exact = ADMM(**sp.deblur(), maxiter=200).solve()
+    solver = kind(**sp.deblur(ct.PreconditionedCGSolver()), rho_list=[0.5, 0.5], maxiter=70)
+    assert sp.distance(solver.solve(), exact) < 1e-3
