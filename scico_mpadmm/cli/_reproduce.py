@@ -16,7 +16,7 @@ def add_parser(commands: Any) -> None:
         help="repeat the experiments of the paper",
         description="Repeat the experiments of arXiv:2502.21202 with its seven penalty rules and "
         "'auto'. Print the tables as Markdown, and save them as CSV and the figures as PNG.",
-        epilog="Each quadratic study takes under a minute, and CT about ten. A CT study that was "
+        epilog="Each quadratic study takes under a minute, and CT under ten. A CT study that was "
         "stopped goes on when the command is repeated.",
     )
     parser.set_defaults(run=run)

@@ -102,7 +102,7 @@ def error_curves(starts: np.ndarray, panels: Mapping[str, np.ndarray], name: str
 
 def reconstructions(sweep: Sweep, phantom: np.ndarray) -> Figure:
     """Draw the phantom, the minimizer and each rule's image from rho = 1, with their errors."""
-    figure = _figure(12, 6.3, rf"CT: {sweep.stops[-1]} iterations from $\rho = 1$")
+    figure = _figure(12, 6.9, rf"CT: {sweep.stops[-1]} iterations from $\rho = 1$" + "\n")
     first, second, *rest = figure.subplots(2, 5).flat
     show_image(first, phantom, "phantom")
     distance = relative_error(sweep.minimizer, phantom)
