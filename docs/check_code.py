@@ -1,0 +1,60 @@
+"""Run the Python code blocks of the README and of the manual's pages.
+
+The blocks of a page run in order, as one script, in a new process and an empty folder. Give the
+names of pages to check only those.
+"""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+DOCS = Path(__file__).resolve().parent
+BLOCK = re.compile(r"^ *(?P<fence>`{3,})python *\n(?P<code>.*?)^ *(?P=fence)", re.M | re.S)
+
+
+def extract(page: str) -> str:
+    """Return the page's code, with each line under the number that it has in the page."""
+    script = ""
+    for block in BLOCK.finditer(page):
+        script += "\n" * (page.count("\n", 0, block.start("code")) - script.count("\n"))
+        script += textwrap.dedent(block["code"])
+    return script
+
+
+def check(page: Path) -> bool:
+    """Run a page's code, report on it, and return whether it ran to its end."""
+    code = extract(page.read_text(encoding="utf-8"))
+    if not code:
+        print(f"{page.name}: no code", flush=True)
+        return True
+    with TemporaryDirectory() as scripts, TemporaryDirectory() as folder:
+        script = Path(scripts, f"{page.name}.py")
+        script.write_text(code, encoding="utf-8")
+        env = os.environ | {"MPLBACKEND": "agg"}
+        run = subprocess.run(
+            [sys.executable, script],
+            cwd=folder,
+            env=env,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+        )
+    print(f"{page.name}: {'FAILED' if run.returncode else 'ok'}", flush=True)
+    return run.returncode == 0
+
+
+def main() -> int:
+    """Check every page, and return the exit status."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    everything = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
+    parser.add_argument("pages", nargs="*", type=Path, default=everything)
+    results = [check(page) for page in parser.parse_args().pages]
+    return 0 if all(results) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
