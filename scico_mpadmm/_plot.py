@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-_MOST_NAMED = 8
+_MOST_COLORS = 8
+_STYLES = "-", "--", ":", "-."
 
 
 def plot_convergence(
@@ -18,7 +20,7 @@ def plot_convergence(
     Args:
         solver: An optimizer that has run, or the result of ``ct.reconstruct``.
         axes: The two axes to draw on. By default those of a new pyplot figure.
-        label: Name of the run in the legends, to tell several on the same axes apart.
+        label: Name of the run in the legend, to tell several on the same axes apart.
 
     Returns:
         The figure.
@@ -31,22 +33,26 @@ def plot_convergence(
     if len(axes) != 2:
         raise ValueError(f"axes must be two Matplotlib axes; got {len(axes)}.")
     left, right = axes
-    prefix = f"{label}: " if label else ""
 
-    (line,) = left.semilogy(residuals[0], label=f"{prefix}primal")
-    left.semilogy(residuals[1], "--", color=line.get_color(), label=f"{prefix}dual")
-    left.set(xlabel="iteration", ylabel="residual")
+    # Colour tells named runs apart and line style their curves, so that the legends stay short.
+    (line,) = left.semilogy(residuals[0], label=label or "primal")
+    color = line.get_color()
+    left.semilogy(residuals[1], "--", color=color, label=None if label else "dual")
+    left.set(xlabel="iteration", ylabel="residual (dual is dashed)" if label else "residual")
+    count, keys = rho.shape[1], []
     for j, values in enumerate(rho.T):
-        style: dict[str, Any] = {"color": line.get_color(), "linewidth": 0.6, "alpha": 0.5}
-        if rho.shape[1] <= _MOST_NAMED:
-            style = {"label": rf"{prefix}$\rho_{j}$"}
-            if label:
-                style |= {"color": line.get_color(), "linestyle": ("-", "--", ":", "-.")[j % 4]}
+        style: dict[str, Any] = {"color": color, "linewidth": 0.6, "alpha": 0.5}
+        if not label and count <= _MOST_COLORS:
+            style = {"label": rf"$\rho_{j}$"}
+        elif label and count <= len(_STYLES):
+            style = {"color": color, "linestyle": _STYLES[j]}
+            keys.append(Line2D([], [], color="0.3", linestyle=_STYLES[j], label=rf"$\rho_{j}$"))
         right.semilogy(values, drawstyle="steps-post", **style)
     right.set(xlabel="iteration", ylabel=r"$\rho$")
-    for ax in axes:
-        if ax.get_legend_handles_labels()[0]:
-            ax.legend(fontsize="small")
+    left.legend(fontsize="small")
+    handles = [*keys, *right.get_legend_handles_labels()[0]]
+    if len(handles) > 1:
+        right.legend(handles=handles, fontsize="small", ncols=1 if count < 4 else 2)
     figure = left.figure.figure
     assert isinstance(figure, Figure)
     return figure
