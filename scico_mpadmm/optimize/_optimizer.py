@@ -121,7 +121,7 @@ class AdaptiveADMM(scico.optimize.ADMM):
 
     @property
     def rho_history(self) -> np.ndarray:
-        """The penalty parameters that each iteration used: iterations by constraints."""
+        """The penalty parameters that each iteration used, as iterations by constraints."""
         return np.concatenate([np.empty((0, sum(self._sizes))), *self._rho_rows])
 
     @property
