@@ -1,7 +1,7 @@
 """Plotting how a run converged."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 _MOST_COLORS = 8
-_STYLES = "-", "--", ":", "-."
+_STYLES: Final = "-", "--", ":", "-."
 
 
 def plot_convergence(
