@@ -4,7 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import analysis, ct, rules
+    import scico_mpadmm.analysis as analysis
+
+    from . import ct, rules
     from ._plot import plot_convergence
     from .optimize import ADMM, ConvergenceWarning, MulticonstraintADMM, Quadratic
 

@@ -1,19 +1,17 @@
 """Minimizers computed without ADMM: by restarted PDHG in double precision."""
 
-import tempfile
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import suite
+from common import cached
 from scico import loss
 
-CACHE = Path(tempfile.gettempdir()) / "scico-mpadmm-benchmarks"
 
-
-def pdhg(problem: suite.Problem, tol: float = 1e-7, rounds: int = 200) -> np.ndarray:
+def pdhg(problem: suite.Problem, tol: float, rounds: int = 200) -> np.ndarray:
     """Run PDHG in rounds of 1000 iterations, until a round moves x by less than `tol`."""
     terms = list(zip(problem.g_list, problem.C_list, strict=True))
     if problem.f is not None:
@@ -62,18 +60,22 @@ def _norm_squared(C: Any, like: Any) -> float:
     return float(jnp.linalg.norm(v))
 
 
+def solved(name: str, build: Callable[[Any], suite.Problem], tol: float = 1e-7) -> np.ndarray:
+    """Return the minimizer of the problem `build(dtype)`, from the cache if it is there."""
+
+    def compute() -> np.ndarray:
+        jax.config.update("jax_enable_x64", True)
+        try:
+            return pdhg(build(np.float64), tol)
+        finally:
+            jax.config.update("jax_enable_x64", False)
+
+    return cached(f"{name}.npy", compute)
+
+
 def minimizer(name: str, seed: int = 0) -> np.ndarray:
-    """Return the minimizer of a problem of the suite, from the cache if it is there."""
+    """Return the minimizer of a problem of the suite."""
     if name in suite.COPIES:
         original, data, _ = suite.COPIES[name]
         return data * minimizer(original, seed)
-    path = CACHE / f"{name}-{seed}.npy"
-    if not path.exists():
-        jax.config.update("jax_enable_x64", True)
-        try:
-            x = pdhg(suite.build(name, seed, np.float64))
-        finally:
-            jax.config.update("jax_enable_x64", False)
-        CACHE.mkdir(exist_ok=True)
-        np.save(path, x)
-    return np.load(path)
+    return solved(f"{name}-{seed}", lambda dtype: suite.build(name, seed, dtype))

@@ -19,7 +19,9 @@ def dask_executor(address: str | None) -> Iterator[dict[str, Any]]:
     try:
         from distributed import Client, KilledWorker
     except ImportError as error:
-        raise ImportError("--scheduler needs Dask: pip install 'scico-mpadmm[dask]'") from error
+        raise ImportError(
+            "--scheduler needs Dask: install the package with its dask extra."
+        ) from error
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

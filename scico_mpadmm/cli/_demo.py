@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .._checks import integer
-from ._reconstruct import _say as say
+from ._console import say
 
 
 def add_parser(commands: Any) -> None:
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
     if args.output.suffix.lower() != ".png":
         raise ValueError(f"The name of the output {args.output} must end in .png.")
 
-    from ..ct._io.output import check_writable
+    from .._files import check_writable
     from ..experiments import _demo, _figures, _star
 
     check_writable(args.output, overwrite=True)

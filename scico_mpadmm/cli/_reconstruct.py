@@ -2,13 +2,13 @@
 
 import argparse
 import logging
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from ._cluster import dask_executor
+from ._console import say
 
 _SCAN_OPTIONS = ("angles", "angle_unit", "view_axis", "values", "flats", "darks")
 _SETTINGS = (
@@ -100,9 +100,9 @@ def run(args: argparse.Namespace) -> None:
     _protect_inputs(args)
     scan = load_scan(args.scan, **_given(args, _SCAN_OPTIONS))
     part = scan.select(rows=args.rows, views=args.views)
-    _say(*scan.notes)
+    say(*scan.notes)
     if part.shape != scan.shape:
-        _say(f"Using {len(part.views)} views and {len(part)} row{'s' * (len(part) > 1)}.")
+        say(f"Using {len(part.views)} views and {len(part)} row{'s' * (len(part) > 1)}.")
 
     with _printing_log(), dask_executor(args.scheduler) as placement:
         result = reconstruct_volume(
@@ -122,9 +122,9 @@ def run(args: argparse.Namespace) -> None:
         f"{most if fewest == most else f'{fewest} to {most}'} iterations",
         *([] if weight is None else [f"TV weight {weight:.3g}"]),
     ]
-    _say(f"Wrote {args.output}: {', '.join(details)}.")
+    say(f"Wrote {args.output}: {', '.join(details)}.")
     if args.png is not None:
-        _say(f"Wrote {args.png}.")
+        say(f"Wrote {args.png}.")
 
 
 def _protect_inputs(args: argparse.Namespace) -> None:
@@ -138,15 +138,9 @@ def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def _say(*lines: str) -> None:
-    # A path may hold characters that the terminal's encoding lacks.
-    encoding = sys.stdout.encoding or "utf-8"
-    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding), flush=True)
-
-
 class _Printer(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        _say(record.getMessage())
+        say(record.getMessage())
 
 
 @contextmanager

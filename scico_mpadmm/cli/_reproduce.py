@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ._reconstruct import _say as say
+from ._console import say
 
 _STUDIES = ("complex-quadratic", "scaled-quadratic", "ct")
 

@@ -18,14 +18,14 @@ def symbol(op: Any) -> jax.Array:
     """Return the transform of the windowed point response of an operator's normal operator.
 
     With few views the response is a star of lines that would wrap around the image. The window
-    fades them out, which smooths the transform between the views.
+    fades them out, and keeps the transform positive between the views.
     """
     if op not in _known:
         ndims = len(op.input_shape)
         response = _star(op) if type(op) is Radon else point_response(op, ndims)
         if np.count_nonzero(response) > _STENCIL**ndims:
             radius = np.sqrt(sum(np.ix_(*(np.fft.fftfreq(n) ** 2 for n in op.input_shape))))
-            response = response * np.maximum(1 - radius, 0) ** 2
+            response = response * np.maximum(1 - 2 * radius, 0) ** 2
         _known[op] = jax.device_put(spectrum(response, ndims, op.input_dtype))
     return _known[op]
 
@@ -35,7 +35,7 @@ def _star(op: Radon) -> np.ndarray:
 
     Each view adds a line through the origin, whose profile is that of a pixel and a bin, twice.
     """
-    response = np.zeros(op.input_shape)
+    response: Any = np.zeros(op.input_shape)
     for steps in np.stack([np.cos(op.angles), np.sin(op.angles)], axis=1) * op.dx:
         upright = abs(steps[1]) >= abs(steps[0])
         lines, (slant, step) = (response, steps) if upright else (response.T, steps[::-1])

@@ -21,7 +21,7 @@ _RELAXATION = 1.6  # with "auto"; the published rules run without, as published
 
 
 class DataTerm(functional.Functional):
-    """The l1 distance, or half the squared l2 distance, from the entries of `y` that are `known`."""
+    """The l1 distance, or half the squared l2 distance, from the `known` entries of `y`."""
 
     has_eval = True
     has_prox = True
@@ -118,7 +118,7 @@ class TotalVariationADMM(ADMM):
 def projector_for(
     size: int, angles: tuple[float, ...], pixel_size: float, center: float, bins: int
 ) -> Radon:
-    """Return the projector of a geometry. The slices of a volume share it, and its preconditioner."""
+    """Return the projector of a geometry, which the slices of a volume share."""
     return Radon((size, size), np.array(angles), dx=pixel_size, y0=-(center + 0.5), det_count=bins)
 
 

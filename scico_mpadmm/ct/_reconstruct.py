@@ -95,7 +95,7 @@ def reconstruct(
         callback: Function of the current image, called after every iteration.
         progress: Whether a long run shows a progress bar. By default it does on a terminal.
     """
-    data = np.ma.asarray(sinogram)
+    data: np.ma.MaskedArray = np.ma.asarray(sinogram)
     if data.dtype.kind not in "biuf":
         raise ValueError(f"sinogram must hold real numbers; got {data.dtype}.")
     settings = check_settings(
@@ -195,7 +195,7 @@ def _noise(values: np.ndarray, scale: float) -> float:
 
 
 def _calibrate(projector: Any) -> tuple[float, float]:
-    """Return the mass that a projector gives a pixel in each view, and the pixel's width in bins."""
+    """Return the mass that a projector gives a pixel in a view, and the pixel's width in bins."""
     shape = projector.input_shape
     radius = max(min(shape) / 4, 1)
     disc = sum(np.ix_(*((np.arange(n) - (n - 1) / 2) ** 2 for n in shape))) <= radius**2

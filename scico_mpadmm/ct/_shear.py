@@ -130,14 +130,14 @@ def project(image: jax.Array, tables: Tables) -> jax.Array:
     sums, _ = lax.scan(add_lines, [zero] * (1 + slots), (t.line_start, t.line_fraction))
 
     def join_bands(values: jax.Array, ahead: int) -> jax.Array:
-        flat, total = jnp.pad(values.ravel(), columns), 0
+        flat, total = jnp.pad(values.ravel(), columns), jnp.zeros((), values.dtype)
         for band in range(_BANDS):
             start = t.band_start[:, band] + ahead
             local = jnp.arange(columns, dtype=start.dtype) - start[:, None]
             row = (jnp.arange(views, dtype=start.dtype) * _BANDS + band) * window
             part = _slices(flat, columns + row - start, columns)
             total += jnp.where((local >= 0) & (local < window), part, 0)
-        return jnp.asarray(total)
+        return total
 
     totals = join_bands(sums[0], 1)
     partials = jnp.concatenate([join_bands(values, 0) for values in sums[1:]], axis=1)

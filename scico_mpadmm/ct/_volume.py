@@ -17,9 +17,10 @@ from tqdm import tqdm
 
 from .. import __version__
 from .._checks import integer
+from .._files import check_writable
 from ..optimize import ConvergenceWarning
 from ._center import common_center
-from ._io.output import check_outputs, check_space, check_writable, write_output
+from ._io.output import check_outputs, check_space, write_output
 from ._io.partial import PartialRun, digest_of
 from ._io.scan import Scan
 from ._settings import check_settings

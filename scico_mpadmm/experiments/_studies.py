@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from .. import __version__, analysis
-from ..ct._io.output import check_writable
+from .._files import check_writable
 from . import _figures, _pdhg, _published
 from ._precision import double_precision
 from ._quadratics import complex_quadratic, scaled_quadratic

@@ -125,9 +125,8 @@ def _restore(solver: AdaptiveADMM, arrays: dict[str, np.ndarray], strict: bool) 
     if strict:
         advice = "Pass strict=False to start from it anyway."
         if header["parts"] != _parts(solver):
-            raise ValueError(
-                f"it is the state of another problem, made of {', '.join(header['parts'])}. {advice}"
-            )
+            parts = ", ".join(header["parts"])
+            raise ValueError(f"it is the state of another problem, made of {parts}. {advice}")
         ours = solver._first_data, sketch_data(solver)
         if not any(_alike(saved, now) for saved in header["data"] for now in ours):
             raise ValueError(f"it is the state of another problem, with other data. {advice}")
@@ -150,7 +149,7 @@ def _restore(solver: AdaptiveADMM, arrays: dict[str, np.ndarray], strict: bool) 
     columns = [[np.nan] * count if stored.get(n) is None else stored[n] for n in row._fields]
     records = [row(*values) for values in zip(*columns, strict=True)]
 
-    vars(solver).update(variables)
+    solver._assign(variables)
     solver.rho_list, solver._last_rho, solver._last = rho.tolist(), rho, state
     solver.itnum, solver.converged = header["itnum"], header["converged"]
     solver._rule = solver._rule if strict else None
@@ -172,7 +171,7 @@ def _restore_stock(solver: AdaptiveADMM, arrays: dict[str, np.ndarray]) -> None:
         f"holds no penalty parameters, so its multipliers are taken to go with {solver.rho_list}.",
         stacklevel=4,
     )
-    vars(solver).update(variables)
+    solver._assign(variables)
     solver._last_rho = parse_rho(solver.rho_list, sum(solver._sizes), solver._real)
     solver.itnum, solver.converged, solver._last, solver._rule = itnum, False, None, None
     solver._rho_rows, solver.itstat_object.iterations = [], []
@@ -197,7 +196,7 @@ def _take(arrays: dict[str, np.ndarray], name: str, like: Any, loose: bool = Fal
         )
     if not loose:
         stored = [a.astype(np.asarray(b).dtype) for a, b in zip(stored, leaves, strict=True)]
-    return structure.unflatten(jax.device_put(stored))
+    return jax.tree.unflatten(structure, jax.device_put(stored))
 
 
 def _parts(solver: AdaptiveADMM) -> list[str]:

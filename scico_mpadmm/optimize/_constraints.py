@@ -51,7 +51,7 @@ def as_constraints(
         values = [c] * len(jax.tree.leaves(zero)) if c is None or not _sized(c) else None
         leaves = zip(jax.tree.leaves(zero), values or jax.tree.leaves(c), strict=True)
         filled = [np.full(z.shape, 0 if v is None else v, z.dtype) for z, v in leaves]
-        cs.append(jax.tree.structure(zero).unflatten(jax.device_put(filled)))
+        cs.append(jax.tree.unflatten(jax.tree.structure(zero), jax.device_put(filled)))
     names = ["f", *(f"g[{i}]" if len(z0) > 1 else "g" for i in range(len(z0)))]
     for name, domain, op in zip(names, domains, [As[0], *Bs], strict=False):
         if domain is not None and domain.input_shape != op.input_shape:

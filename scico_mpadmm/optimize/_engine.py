@@ -13,7 +13,7 @@ import numpy as np
 from . import _iteration as stages
 from ._compile import Compiler, NotCompiled
 from ._iteration import FIGURES, Policy, Problem, State, Verdict
-from ._steps._base import Subproblem
+from ._steps._base import Step, Subproblem
 from ._watch import fingerprint
 
 _SECONDS_A_CALL = 0.2  # short enough for Ctrl-C and a display, long enough to hide the dispatch
@@ -70,14 +70,14 @@ class Engine:
                 strict=True,
             )
         ):
-            if type(sub.step).prepare is not stages.Step.prepare:
+            if type(sub.step).prepare is not Step.prepare:
                 token = _curvature(sub)
                 if i not in self._prepared or self._prepared[i][0] != token:
                     memory = None if i in self._prepared else memory
                     self._prepared[i] = token, sub.step.prepare(sub.f, sub.ops)
                 sub = replace(sub, constants=self._prepared[i][1])
             subs.append(sub)
-            memories.append(sub.step.start(sub, v, w) if memory is None else memory)
+            memories.append(memory or sub.step.start(sub, v, w))
         problem = replace(problem, x=subs[0], z=subs[1:])
         return problem, state._replace(x_memory=memories[0], z_memory=memories[1:])
 

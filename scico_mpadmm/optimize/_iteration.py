@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..rules import Blocks, Iteration, Rule
+from .._control import loop
+from ..rules import Auto, Blocks, Iteration, Rule
 from ..rules._names import rule_name
 from ..rules._record import norm
 from ._steps._base import Solution, Solve, Step, Subproblem
@@ -170,14 +171,23 @@ def adapt(
 ) -> tuple[State, Verdict, dict[str, Any]]:
     """Test for convergence, and change the penalty as the rule says."""
     problem, policy = parts
-    it = record(problem, old, new, image)
     converged, figures = jnp.asarray(False), {}
     if policy.tol is not None:
-        residuals, peaks = relative_residuals(it, old.peaks)
+        residuals, peaks = relative_residuals(record(problem, old, new, image), old.peaks)
         new = new._replace(peaks=peaks)
         converged = (residuals.max() <= policy.tol) & (policy.tol > 0)
         figures = {"relative_primal": residuals[0], "relative_dual": residuals[1]}
-    proposal, memory = _ask(policy.rule, it, old.memory)
+
+    def ask(carry: Any) -> Any:
+        return False, *_ask(policy.rule, record(problem, old, new, image), carry[2])
+
+    # A loop that runs at most once: unlike a branch, it copies no memory when it is skipped.
+    carry: Any = True, new.rho, old.memory
+    if type(policy.rule) is Auto:  # not a subclass, which may want to see every iteration
+        carry = loop(lambda c: c[0], ask, (old.k >= old.memory.due, *carry[1:]))
+    else:
+        carry = ask(carry)
+    _, proposal, memory = carry
     verdict = Verdict(converged, proposal)
     rho = jnp.where(verdict.usable, jnp.clip(proposal, *policy.bounds), new.rho)
     return with_rho(new, rho)._replace(k=old.k + 1, memory=memory), verdict, figures
@@ -189,7 +199,7 @@ def with_rho(state: State, rho: Any) -> State:
 
 
 def _ask(rule: Rule, it: Iteration, memory: Any) -> tuple[jax.Array, Any]:
-    answer = rule.update(it, memory)
+    answer = rule._step(it, memory) if type(rule) is Auto else rule.update(it, memory)
     blame = f"penalty: the rule {rule_name(rule)} must return"
     if not (isinstance(answer, tuple) and len(answer) == 2):
         raise ValueError(f"{blame} a pair (rho, memory) from update; got {answer!r}.")

@@ -68,7 +68,7 @@ class Lifted:
             _derive_adjoint(obj)
 
     def _split(self, obj: Any) -> tuple[Hashable, _Build]:
-        kind = type(obj)
+        kind: Any = type(obj)
         if isinstance(obj, float | complex | np.floating | np.ndarray | jax.Array):
             index = len(self.leaves)
             self.leaves.append(obj)

@@ -42,7 +42,7 @@ def parse_bounds(rho_bounds: Any, count: int) -> np.ndarray:
             f"rho_bounds must be a pair (lower, upper), each a number, None, or a list of {count} "
             f"of those; got {rho_bounds!r}."
         ) from None
-    lower, upper = bounds = np.where(np.isnan(bounds), [[0], [np.inf]], bounds)
+    lower, upper = bounds = np.where(np.isnan(bounds), np.array([[0], [np.inf]]), bounds)
     if not np.all((lower >= 0) & (lower < np.inf) & (upper > 0) & (lower <= upper)):
         raise ValueError(
             f"rho_bounds must have 0 <= lower <= upper, and admit a positive, finite value; "

@@ -1,9 +1,9 @@
 """A penalty of the right order of magnitude, read off the problem.
 
 A penalty has the units of the objective over those of its constraint squared. So each is set to
-half the rise of the objective along a typical displacement, over the squared size of that displacement
-in the constraint. Changing the units of a constraint, a variable or the objective then changes the
-penalties in just the way that leaves ADMM's iterates as they were.
+half the rise of the objective along a typical displacement, over the squared size of that
+displacement in the constraint. Changing the units of a constraint, a variable or the objective then
+changes the penalties in just the way that leaves ADMM's iterates as they were.
 """
 
 from collections.abc import Sequence

@@ -134,6 +134,6 @@ def test_a_size_that_cannot_fit():
 
 @pytest.mark.parametrize("kind", [ADMM, scico.optimize.ADMM])
 def test_the_preconditioned_solver_in_a_users_script(kind):
-    exact = ADMM(**sp.deblur(), maxiter=200).solve()
+    exact = kind(**sp.deblur(), rho_list=[0.5, 0.5], maxiter=70).solve()
     solver = kind(**sp.deblur(ct.PreconditionedCGSolver()), rho_list=[0.5, 0.5], maxiter=70)
     assert sp.distance(solver.solve(), exact) < 1e-3

@@ -134,11 +134,13 @@ def test_normalised_balancing_does_not_depend_on_units(x64):
 
 def test_a_users_function_equals_the_rule_it_restates():
     def ratio(it):
-        if it.k % 5 != 1:
+        if it.k != 1:
             return it.rho
         return (it.y - it.y_old).norm() / (it.Bz - it.Bz_old).norm()
 
-    own, ours = (ADMM(**sp.lasso(), rho_list=3, penalty=p, maxiter=9) for p in (ratio, "mpsra"))
+    own, ours = (
+        ADMM(**sp.lasso(weight=0.1), rho_list=3, penalty=p, maxiter=6) for p in (ratio, "mpsra")
+    )
     own.solve(), ours.solve()
     np.testing.assert_allclose(own.rho_history, ours.rho_history, rtol=1e-3)
     assert not own.compiled

@@ -4,7 +4,6 @@ import json
 import math
 import os
 import shutil
-import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from ..._files import atomic_path
+from ..._files import atomic_path, check_writable
 from . import tiff
 
 FORMAT_VERSION = 1
@@ -35,20 +34,6 @@ def check_outputs(path: Path, png: Path | None, overwrite: bool) -> None:
     sidecar = settings_path(path) if path.suffix.lower() == ".npy" else None
     for file in filter(None, (path, sidecar, png)):
         check_writable(file, overwrite)
-
-
-def check_writable(path: Path, overwrite: bool) -> None:
-    """Refuse to go on unless the file `path` can and may be written."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: there is no folder {path.parent}.")
-    if path.is_dir():
-        raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
-    if os.path.lexists(path) and not overwrite:
-        raise FileExistsError(f"{path} exists. Give overwrite (--overwrite) to replace it.")
-    try:
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise type(error)(f"Cannot write {path}: {error.strerror}.") from error
 
 
 def check_space(path: Path, needed: int) -> None:

@@ -72,4 +72,4 @@ def _unpack(vector: np.ndarray, like: Any) -> Any:
         vector = real + 1j * imaginary
     parts = np.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
     arrays = [p.reshape(a.shape).astype(a.dtype) for p, a in zip(parts, leaves, strict=True)]
-    return structure.unflatten(jax.device_put(arrays))
+    return jax.tree.unflatten(structure, jax.device_put(arrays))

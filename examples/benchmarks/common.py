@@ -1,0 +1,87 @@
+"""What the benchmarks share: a cache, searching, counting iterations and printing tables."""
+
+import itertools
+import json
+import math
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+#: Minimizers and the results of searches are kept here. Timings and compiled code never are.
+CACHE = Path(tempfile.gettempdir()) / "scico-mpadmm-benchmarks"
+
+
+def cached(name: str, compute: Callable[[], Any]) -> Any:
+    """Return `compute()` or its cached value: an array if `name` ends in .npy, else JSON."""
+    path = CACHE / name
+    if not path.exists():
+        value = compute()
+        CACHE.mkdir(exist_ok=True)
+        np.save(path, value) if path.suffix == ".npy" else path.write_text(json.dumps(value))
+    return np.load(path) if path.suffix == ".npy" else json.loads(path.read_text())
+
+
+def distance(x: Any, minimizer: np.ndarray) -> float:
+    """Return the relative distance of `x` from `minimizer`."""
+    squares = [np.sum(np.abs(v) ** 2, dtype=float) for v in (np.asarray(x) - minimizer, minimizer)]
+    return math.sqrt(squares[0] / squares[1])
+
+
+class _Arrived(Exception):
+    pass
+
+
+def count(solve: Callable[[Any], Any], minimizer: np.ndarray, goal: float) -> float:
+    """Count the calls that `solve` makes to a callback until its image or solver is near enough."""
+    calls = itertools.count(1)
+
+    def watch(current: Any) -> None:
+        done = next(calls)
+        if distance(getattr(current, "x", current), minimizer) <= goal:
+            raise _Arrived(done)
+
+    try:
+        solve(watch)
+    except _Arrived as arrival:
+        return arrival.args[0]
+    return math.inf
+
+
+def search(
+    cost: Callable[[np.ndarray, float], float],
+    start: Sequence[float],
+    decades: Sequence[float],
+    limit: float,
+) -> tuple[float, list[float]]:
+    """Minimise `cost(point, best so far)` on a logarithmic grid, then by ever finer local steps."""
+    best, where, tried = limit, np.zeros(len(start)), set()
+
+    def improves(offsets: Iterable[np.ndarray]) -> bool:
+        nonlocal best, where
+        before = best
+        for offset in offsets:
+            if tuple(offset) not in tried:
+                tried.add(tuple(offset))
+                if (value := cost(np.multiply(start, 10.0**offset), best)) < best:
+                    best, where = value, offset
+        return best < before
+
+    grid = np.array(list(itertools.product(decades, repeat=len(start))), float)
+    improves(sorted(grid, key=lambda offset: np.abs(offset).sum()))
+    neighbours = np.array(list(itertools.product([-1, 0, 1], repeat=len(start))))
+    for step in (1 / 2, 1 / 4, 1 / 8, 1 / 16):
+        while improves(where + step * neighbours):
+            pass
+    if best >= limit:
+        raise RuntimeError(f"No setting arrived within a cost of {limit}.")
+    return best, np.multiply(start, 10.0**where).tolist()
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, a row as soon as it is known."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
