@@ -38,14 +38,8 @@ def plot_convergence(
     (line,) = left.semilogy(residuals[0], label=label or "primal")
     color = line.get_color()
     left.semilogy(residuals[1], "--", color=color, label=None if label else "dual")
-    left.set(
-        xlabel="iteration",
-        ylabel="residual (dual is dashed)"
-        if label
-        else "relative residual"
-        if hasattr(solver, "residual_history")
-        else "residual",
-    )
+    name = "relative residual" if hasattr(solver, "residual_history") else "residual"
+    left.set(xlabel="iteration", ylabel=f"{name} (dual is dashed)" if label else name)
     count, keys = rho.shape[1], []
     for j, values in enumerate(rho.T):
         style: dict[str, Any] = {"color": color, "linewidth": 0.6, "alpha": 0.5}
