@@ -95,11 +95,16 @@ def denoising() -> None:
     def row(who: str, label: str) -> list[Any]:
         (n,) = timings.denoising_calls(who, None) or [None]
         if n is None or math.isinf(n):
-            return [label, "more than 3000" if n else "not installed", "", ""]
+            return [label, "more than 1000" if n else "not installed", "", ""]
         return [label, n, *map(ms, fresh(timings.denoising_calls, who, n))]
 
     header = ["ℓ1-TV denoising, 256², to 1e-3", "iterations", "first call", "second call"]
-    table(header, map(row, ("ours", "sporco"), ("`ADMM`", "SPORCO `TVL1Denoise`, automatic ρ")))
+    labels = (
+        "`ADMM`, no ρ given",
+        "SPORCO `TVL1Denoise`, automatic ρ",
+        "the same, its default fixed ρ",
+    )
+    table(header, map(row, ("ours", "auto", "fixed"), labels))
 
 
 def growth() -> None:

@@ -167,12 +167,12 @@ def denoising_calls(who: str, maxiter: int | None) -> list[float] | None:
         if who == "ours":
             arguments = problem.arguments() | {"subproblem_solver": ct.PreconditionedCGSolver(1)}
             return ADMM(**arguments, maxiter=most).solve(watch)
-        options = {"MaxMainIter": most, "RelStopTol": 0.0, "AutoRho": {"Enabled": True}}
+        options = {"MaxMainIter": most, "RelStopTol": 0.0, "AutoRho": {"Enabled": who == "auto"}}
         options["Callback"] = watch and (lambda solver: watch(solver.X))
         return TVL1Denoise(np.array(problem.g_list[0].y), 1.5, TVL1Denoise.Options(options)).solve()
 
     if maxiter is None:
-        return [count(lambda watch: solve(3000, watch), minimizer, 1e-3)]
+        return [count(lambda watch: solve(1000, watch), minimizer, 1e-3)]
     return [seconds(lambda: solve(maxiter)) for _ in range(2)]
 
 

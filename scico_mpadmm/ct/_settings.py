@@ -17,7 +17,7 @@ from ._radon import as_angles
 MAXITER = 2000
 TOL = 2e-3
 
-_BYTES_A_PIXEL, _BYTES_A_VIEW_AND_LINE = 200, 300
+_BYTES_A_PIXEL, _BYTES_A_VIEW_AND_LINE = 250, 300
 
 
 def check_settings(
