@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scico import functional, linop
-from scipy.ndimage import median_filter
 
 from ..optimize import ADMM
 from ..optimize._admm import zeros
@@ -49,6 +48,7 @@ class TotalVariationADMM(ADMM):
     Args:
         A: The projector.
         data: The data term, with values of the order of 1.
+        smooth: The data without their outliers.
         weight: Weight of the total variation.
         nonnegative: Whether to add the third constraint.
         pixel_value: The order of the image's values.
@@ -61,6 +61,7 @@ class TotalVariationADMM(ADMM):
         self,
         A: Any,
         data: DataTerm,
+        smooth: np.ndarray,
         weight: float,
         nonnegative: bool,
         pixel_value: float,
@@ -72,7 +73,7 @@ class TotalVariationADMM(ADMM):
         g_list = [data, weight * functional.L21Norm(), functional.NonNegativeIndicator()]
         force = weight / pixel_value
         self._start = np.array([1.0, 0.5 * force, 0.1 * force])
-        self._bar = bar
+        self._bar, self._smooth = bar, smooth
         count = 3 if nonnegative else 2
         super().__init__(
             None,
@@ -95,7 +96,7 @@ class TotalVariationADMM(ADMM):
     def z_init(self, x0: Any) -> tuple[list[Any], list[Any]]:
         z_list = [zeros(C.output_shape, C.output_dtype) for C in self.C_list]
         # The first x-step then fits the data without their outliers, which serves as a start.
-        z_list[0] = jax.device_put(median_filter(np.asarray(self.g_list[0].y), (1, 7)))
+        z_list[0] = jax.device_put(self._smooth)
         return z_list, list(z_list)
 
     def _typical_rho(self, x: Any) -> np.ndarray:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from scico.linop import LinearOperator
+from scipy.ndimage import median_filter
 from tqdm import tqdm
 
 from ..rules._names import Penalty
@@ -16,7 +17,9 @@ from ._center import find_center
 from ._preprocess import bin_detector
 from ._problem import DataTerm, TotalVariationADMM, projector_for
 from ._radon import as_angles
-from ._settings import MAXITER, TOL, check_settings, default_weight
+from ._settings import MAXITER, check_settings, default_weight
+
+_LARGEST_START = 100  # in typical values; a cluster of outliers survives the median filter
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,7 +60,7 @@ def reconstruct(
     tv_weight: float | None = None,
     penalty: Penalty = "auto",
     maxiter: int = MAXITER,
-    tol: float = TOL,
+    tol: float | None = None,
     nonnegative: bool = False,
     data_term: str = "l1",
     binning: int = 1,
@@ -86,7 +89,8 @@ def reconstruct(
             times an estimate of the noise for the least-squares data term.
         penalty: The penalty rule, as in :class:`~scico_mpadmm.ADMM`.
         maxiter: Most iterations to run.
-        tol: Tolerance on the relative residuals. With 0, run `maxiter` iterations.
+        tol: Tolerance on the relative residuals: by default 2e-3, and less for under 12 views.
+            With 0, run `maxiter` iterations.
         nonnegative: Constrain the image to be non-negative.
         data_term: ``"l1"``, or ``"l2"`` for :math:`\frac{1}{2} \| A x - d \|_2^2`.
         binning: Number of neighbouring bins to average into one.
@@ -132,21 +136,23 @@ def reconstruct(
 
     # Both terms are homogeneous, so the problem is solved for data of the order of 1.
     known, squared = np.isfinite(values), data_term == "l2"
-    scale = _magnitude(values[known])
+    smooth = median_filter(np.where(known, values, 0), (1, 7))
+    scale = _magnitude(smooth if smooth.any() else values[known])
     if weight is None:
         weight = gain * default_weight(views, width) * (_noise(values, scale) if squared else 1)
     hidden = None if progress is None else not progress
-    bar = tqdm(total=None if tol else maxiter, delay=1, leave=False, disable=hidden)
+    bar = tqdm(total=None if settings["tol"] else maxiter, delay=1, leave=False, disable=hidden)
     solver = TotalVariationADMM(
         A,
         DataTerm((values / scale).astype(A.output_dtype), known, squared),
+        (np.clip(smooth / scale, -_LARGEST_START, _LARGEST_START)).astype(A.output_dtype),
         weight / scale if squared else weight,
         nonnegative,
         pixel_value=width / (gain * max(A.input_shape)),
         penalty=penalty,
         bar=bar,
         maxiter=maxiter,
-        tol=tol,
+        tol=settings["tol"],
         nanstop=True,
     )
 
@@ -182,7 +188,7 @@ def _measured(data: np.ma.MaskedArray) -> tuple[np.ndarray, int]:
 
 
 def _magnitude(values: np.ndarray) -> float:
-    """Return a typical size of the object's line integrals, which outliers hardly affect."""
+    """Return a typical size of the object's line integrals."""
     sizes = np.abs(values[values != 0])
     return float(np.quantile(sizes, 0.7)) if sizes.size else 1.0
 

@@ -15,7 +15,6 @@ from ..rules._names import Penalty, as_rule
 from ._radon import as_angles
 
 MAXITER = 2000
-TOL = 2e-3
 
 _BYTES_A_PIXEL, _BYTES_A_VIEW_AND_LINE = 250, 300
 
@@ -30,7 +29,7 @@ def check_settings(
     tv_weight: float | None = None,
     penalty: Penalty = "auto",
     maxiter: int = MAXITER,
-    tol: float = TOL,
+    tol: float | None = None,
     nonnegative: bool = False,
     data_term: str = "l1",
     binning: int = 1,
@@ -76,7 +75,7 @@ def check_settings(
         "tv_weight": tv_weight,
         "penalty": penalty,
         "maxiter": integer("maxiter", maxiter),
-        "tol": number("tol", tol, least=0),
+        "tol": number("tol", _default_tol(views) if tol is None else tol, least=0),
         "nonnegative": bool(nonnegative),
         "data_term": data_term,
         "binning": int(binning),
@@ -91,6 +90,11 @@ def default_weight(views: int, pixel_size: float) -> float:
     cost on any grid. The constant makes the weight 6 for the paper's geometry.
     """
     return math.sqrt(0.9 * views) / pixel_size
+
+
+def _default_tol(views: int) -> float:
+    """With very few views the objective is nearly flat, so a residual means a greater distance."""
+    return max(2e-3 * min(views / 12, 1) ** 2, 1e-4)
 
 
 def _check_projector(projector: Any, shape: tuple[int, int], size: Any, center: Any) -> None:
