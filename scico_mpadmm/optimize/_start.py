@@ -49,10 +49,11 @@ class _Probe:
         rng = np.random.default_rng(0)
         count = 16 if per_row or size < 256 else 1
 
-        def draw(leaf: Any) -> np.ndarray:
-            return (rng.choice([-1, 1], leaf.shape) / np.sqrt(size)).astype(leaf.dtype)
+        def draw(leaf: Any) -> jax.Array:
+            signs = rng.choice([-1, 1], leaf.shape)
+            return jax.device_put((signs / np.sqrt(size)).astype(leaf.dtype))
 
-        self.directions = [jax.device_put(jax.tree.map(draw, like)) for _ in range(count)]
+        self.directions = [jax.tree.map(draw, like) for _ in range(count)]
         squares = [self.sizes(sub.apply(v)) ** 2 for v in self.directions]
         self.gains = np.sqrt(np.mean(squares, axis=0))
 

@@ -118,7 +118,7 @@ def test_scheduler_that_does_not_answer(capsys, monkeypatch):
 def test_scheduler_without_dask(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert run("-o x.npy --scheduler unused") == 1
-    assert "scico-mpadmm[dask]" in capsys.readouterr().err
+    assert "dask extra" in capsys.readouterr().err
 
 
 def test_help_imports_no_numerics():
