@@ -94,7 +94,7 @@ def add_parser(commands: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     """Reconstruct the scan that `args` name."""
     from ..ct import load_scan, reconstruct_volume
-    from ..ct._io.output import check_outputs
+    from ..ct._reconstruction.output import check_outputs
 
     check_outputs(args.output, args.png, args.overwrite)
     _protect_inputs(args)

@@ -7,13 +7,13 @@ serve in any SCICO script.
 A sinogram is (views, bins), angles are in radians, and lengths are in detector bins.
 """
 
-from ._center import find_center
-from ._io.scan import Scan, load_scan
 from ._phantom import salt_and_pepper, siemens_star
-from ._radon import Radon
-from ._reconstruct import Reconstruction, reconstruct
+from ._prepare.center import find_center
+from ._projectors.radon import Radon
+from ._reconstruction.reconstruct import Reconstruction, reconstruct
+from ._reconstruction.volume import VolumeResult, reconstruct_volume
+from ._scans.scan import Scan, load_scan
 from ._solver import PreconditionedCGSolver
-from ._volume import VolumeResult, reconstruct_volume
 
 __all__ = [
     "PreconditionedCGSolver",

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..optimize._steps._fourier import point_response, spectrum
-from ._radon import Radon
+from ._projectors.radon import Radon
 
 _STENCIL = 5  # a response that fits in this many pixels a side is exact, and needs no window
 

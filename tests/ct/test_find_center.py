@@ -5,8 +5,8 @@ import pytest
 from scan_helpers import TOOTH, ellipse_sinogram, half_turn, needs_tooth
 from scico.linop.xray import XRayTransform2D
 
-from scico_mpadmm.ct._center import common_center, find_center
-from scico_mpadmm.ct._io.scan import load_scan
+from scico_mpadmm.ct._prepare.center import common_center, find_center
+from scico_mpadmm.ct._scans.scan import load_scan
 
 BINS = 160
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from scico_mpadmm.ct._preprocess import bin_detector, normalize
+from scico_mpadmm.ct._prepare.preprocess import bin_detector, normalize
 
 
 def test_binning_skips_gaps_and_drops_the_remainder():

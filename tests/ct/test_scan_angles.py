@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from scico_mpadmm.ct._io.angles import from_argument
+from scico_mpadmm.ct._scans.angles import from_argument
 
 DEGREES = [0, 45.5, 90, 135.25]
 

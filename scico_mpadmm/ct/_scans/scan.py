@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._preprocess import finite_mean, normalize
+from .._prepare.preprocess import finite_mean, normalize
 from . import angles as angle_sources
 from .arrays import DiskArray
 from .contents import Contents

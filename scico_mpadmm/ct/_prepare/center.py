@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage, signal
 
-from ._despeckle import despeckled, noise_level
+from .despeckle import despeckled, noise_level
 
 _ADVICE = "Give center (--center)."
 _MAX_VIEWS = 360  # more add time and no accuracy

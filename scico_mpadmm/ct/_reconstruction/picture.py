@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._files import atomic_path
-from .._plot import plot_convergence
-from ._reconstruct import Reconstruction
+from ..._files import atomic_path
+from ..._plot import plot_convergence
+from .reconstruct import Reconstruction
 
 
 def save_picture(path: Path, result: Reconstruction, title: str) -> None:

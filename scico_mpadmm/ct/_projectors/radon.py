@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from scico.linop import LinearOperator
 
-from .._checks import integer, number
-from ._primitive import transform
-from ._shear import tabulate
+from ..._checks import integer, number
+from ..._kernels.primitive import transform
+from ..._kernels.shear import tabulate
 
 
 class Radon(LinearOperator):

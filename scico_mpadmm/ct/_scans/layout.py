@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._preprocess import finite_mean
+from .._prepare.preprocess import finite_mean
 from .angles import Angles
 from .contents import Contents
 

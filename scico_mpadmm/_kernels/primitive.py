@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ._shear import Tables, back_project, project
+from .shear import Tables, back_project, project
 
 _radon = Primitive("radon")
 

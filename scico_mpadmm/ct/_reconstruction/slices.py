@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..optimize import ConvergenceWarning
-from ._io.partial import digest_of
-from ._reconstruct import Reconstruction, reconstruct
+from ...optimize import ConvergenceWarning
+from .partial import digest_of
+from .reconstruct import Reconstruction, reconstruct
 
 Fields = dict[str, Any]
 

@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scico.linop import LinearOperator
 from scipy.ndimage import median_filter
-from tqdm import tqdm
 
-from ..rules._names import Penalty
-from ._center import find_center
-from ._preprocess import bin_detector
-from ._problem import DataTerm, TotalVariationADMM, projector_for
-from ._radon import as_angles
-from ._settings import MAXITER, check_settings, default_weight
+from ...rules._names import Penalty
+from .._prepare.center import find_center
+from .._prepare.preprocess import bin_detector
+from .._projectors.geometry import projector_for
+from .._projectors.radon import as_angles
+from .data_term import DataTerm
+from .problem import minimize
+from .settings import MAXITER, check_settings, default_weight
 
 _LARGEST_START = 100  # in typical values; a cluster of outliers survives the median filter
 
@@ -140,38 +141,33 @@ def reconstruct(
     scale = _magnitude(smooth if smooth.any() else values[known])
     if weight is None:
         weight = gain * default_weight(views, width) * (_noise(values, scale) if squared else 1)
-    hidden = None if progress is None else not progress
-    bar = tqdm(total=None if settings["tol"] else maxiter, delay=1, leave=False, disable=hidden)
-    solver = TotalVariationADMM(
+
+    def image(x: np.ndarray) -> np.ndarray:
+        return np.maximum(x * scale, 0) if nonnegative else x * scale
+
+    solved = minimize(
         A,
         DataTerm((values / scale).astype(A.output_dtype), known, squared),
         (np.clip(smooth / scale, -_LARGEST_START, _LARGEST_START)).astype(A.output_dtype),
         weight / scale if squared else weight,
-        nonnegative,
+        nonnegative=nonnegative,
         pixel_value=width / (gain * max(A.input_shape)),
         penalty=penalty,
-        bar=bar,
         maxiter=maxiter,
         tol=settings["tol"],
-        nanstop=True,
+        progress=progress,
+        callback=None if callback is None else lambda x: callback(image(x)),
     )
-
-    def image() -> np.ndarray:
-        x = np.asarray(solver.x) * scale
-        return np.maximum(x, 0) if nonnegative else x
-
-    solver.solve_once(None if callback is None else lambda _: callback(image()))
-
     return Reconstruction(
-        image=image(),
+        image=image(solved.x),
         center=axis,
         tv_weight=weight,
         pixel_size=settings["pixel_size"],
-        converged=solver.converged,
-        iterations=solver.itnum,
+        converged=solved.converged,
+        iterations=len(solved.rho_history),
         excluded=excluded,
-        rho_history=solver.rho_history / (1 if squared else scale),
-        residual_history=np.array([row[-2:] for row in solver.history()], float),
+        rho_history=solved.rho_history / (1 if squared else scale),
+        residual_history=solved.residual_history,
     )
 
 

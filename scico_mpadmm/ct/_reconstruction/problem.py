@@ -1,42 +1,73 @@
 """The reconstruction problem, posed to ADMM."""
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scico import functional, linop
+from tqdm import tqdm
 
-from ..optimize import ADMM
-from ..optimize._admm import zeros
-from ..rules import Auto
-from ..rules._names import Penalty, as_rule
-from ._radon import Radon
-from ._solver import PreconditionedCGSolver
+from ...optimize import ADMM
+from ...optimize._admm import zeros
+from ...rules import Auto
+from ...rules._names import Penalty, as_rule
+from .._solver import PreconditionedCGSolver
 
 _CG_STEPS = 2
 _RELAXATION = 1.6  # with "auto"; the published rules run without, as published
 
 
-class DataTerm(functional.Functional):
-    """The l1 distance, or half the squared l2 distance, from the `known` entries of `y`."""
+class Solved(NamedTuple):
+    """The outcome of :func:`minimize`. The histories have a row for each iteration."""
 
-    has_eval = True
-    has_prox = True
+    x: np.ndarray
+    converged: bool
+    rho_history: np.ndarray
+    residual_history: np.ndarray
 
-    def __init__(self, y: np.ndarray, known: np.ndarray, squared: bool) -> None:
-        self.y, self.known = jax.device_put((np.where(known, y, 0), known.astype(y.dtype)))
-        self.squared = squared
 
-    def __call__(self, z: Any) -> jax.Array:
-        misfit = self.known * jnp.abs(z - self.y)
-        return jnp.sum(misfit**2 / 2 if self.squared else misfit)
+def minimize(
+    A: Any,
+    data: functional.Functional,
+    smooth: np.ndarray,
+    weight: float,
+    *,
+    nonnegative: bool,
+    pixel_value: float,
+    penalty: Penalty,
+    maxiter: int,
+    tol: float,
+    progress: bool | None,
+    callback: Callable[[np.ndarray], None] | None = None,
+    x0: np.ndarray | None = None,
+) -> Solved:
+    """Minimise ``data(A x)`` plus `weight` times the total variation of x.
 
-    def prox(self, v: Any, lam: float = 1.0, **kwargs: Any) -> jax.Array:
-        misfit = v - self.y
-        pull = misfit * (lam / (1 + lam)) if self.squared else jnp.clip(misfit, -lam, lam)
-        return v - self.known * pull
+    Args:
+        A: The projector.
+        data: The data term, with values of the order of 1.
+        smooth: The data without their outliers, which the first iteration fits.
+        weight: Weight of the total variation.
+        nonnegative: Whether to constrain x to be non-negative.
+        pixel_value: The order of the image's values.
+        penalty: The penalty rule.
+        maxiter: Most iterations to run.
+        tol: Tolerance on the relative residuals.
+        progress: Whether a long run shows a progress bar; ``None`` for only on a terminal.
+        callback: Function of x, called after every iteration.
+        x0: Starting image. Zero by default.
+    """
+    hidden = None if progress is None else not progress
+    bar = tqdm(total=None if tol else maxiter, delay=1, leave=False, disable=hidden)
+    solver = TotalVariationADMM(
+        A, data, smooth, weight, nonnegative, pixel_value, penalty, bar,
+        maxiter=maxiter, tol=tol, nanstop=True, x0=x0,
+    )  # fmt: skip
+    solver.solve_once(callback and (lambda s: callback(np.asarray(s.x))))
+    residuals = np.array([row[-2:] for row in solver.history()], float)
+    return Solved(np.asarray(solver.x), solver.converged, solver.rho_history, residuals)
 
 
 class TotalVariationADMM(ADMM):
@@ -60,7 +91,7 @@ class TotalVariationADMM(ADMM):
     def __init__(
         self,
         A: Any,
-        data: DataTerm,
+        data: functional.Functional,
         smooth: np.ndarray,
         weight: float,
         nonnegative: bool,
@@ -95,6 +126,8 @@ class TotalVariationADMM(ADMM):
 
     def z_init(self, x0: Any) -> tuple[list[Any], list[Any]]:
         z_list = [zeros(C.output_shape, C.output_dtype) for C in self.C_list]
+        if np.any(np.asarray(x0)):
+            return super().z_init(x0)
         # The first x-step then fits the data without their outliers, which serves as a start.
         z_list[0] = jax.device_put(self._smooth)
         return z_list, list(z_list)
@@ -113,14 +146,6 @@ class TotalVariationADMM(ADMM):
         residual = max(self.history()[-1][-2:])
         self._bar.set_postfix_str(f"residual {residual:.1e}, tol {self.tol:g}", refresh=False)
         self._bar.update(self.itnum - self._bar.n)
-
-
-@lru_cache(maxsize=2)
-def projector_for(
-    size: int, angles: tuple[float, ...], pixel_size: float, center: float, bins: int
-) -> Radon:
-    """Return the projector of a geometry, which the slices of a volume share."""
-    return Radon((size, size), np.array(angles), dx=pixel_size, y0=-(center + 0.5), det_count=bins)
 
 
 @lru_cache(maxsize=2)

@@ -14,7 +14,7 @@ import tifffile
 from numpy.typing import NDArray
 
 from ..._files import atomic_path, check_writable
-from . import tiff
+from .._scans import tiff
 
 FORMAT_VERSION = 1
 SUFFIXES = (".npy", *tiff.SUFFIXES, ".h5", ".hdf5", ".hdf")

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scico.linop import LinearOperator
 
-from .._checks import integer, number
-from ..rules._names import Penalty, as_rule
-from ._radon import as_angles
+from ..._checks import integer, number
+from ...rules._names import Penalty, as_rule
+from .._projectors.radon import as_angles
 
 MAXITER = 2000
 

@@ -15,16 +15,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from tqdm import tqdm
 
-from .. import __version__
-from .._checks import integer
-from .._files import check_writable
-from ..optimize import ConvergenceWarning
-from ._center import common_center
-from ._io.output import check_outputs, check_space, write_output
-from ._io.partial import PartialRun, digest_of
-from ._io.scan import Scan
-from ._settings import check_settings
-from ._slices import as_reconstruction, solve_slices
+from ... import __version__
+from ..._checks import integer
+from ..._files import check_writable
+from ...optimize import ConvergenceWarning
+from .._prepare.center import common_center
+from .._scans.scan import Scan
+from .output import check_outputs, check_space, write_output
+from .partial import PartialRun, digest_of
+from .settings import check_settings
+from .slices import as_reconstruction, solve_slices
 
 _LOG = logging.getLogger(__package__)
 _CENTER_ROWS = 7  # how many rows, spread over the stack, are asked for the axis
@@ -202,7 +202,7 @@ def _collect_outcome(partial: PartialRun, rows: int) -> dict[str, list[Any]]:
 
 
 def _draw(path: Path, fields: dict[str, Any], index: int, stack: Any) -> None:
-    from ._picture import save_picture  # Matplotlib is slow to import
+    from .picture import save_picture  # Matplotlib is slow to import
 
     result = as_reconstruction(fields)
     row = stack.rows[index] if isinstance(stack, Scan) else index

@@ -1,0 +1,1 @@
+"""The parallel-beam kernels, which serve ``ct.Radon`` and the solver alike."""

@@ -1,6 +1,0 @@
-"""Files in and out.
-
-`formats` opens a file as `arrays` that stay on disk. `angles` and `layout` work out what the file
-leaves unsaid, and `scan` puts them together as a stack of sinograms. `partial` keeps the finished
-slices of a run, and `output` writes the result.
-"""

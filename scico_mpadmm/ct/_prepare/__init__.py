@@ -1,0 +1,1 @@
+"""Preparing a sinogram: counts, the beam and the rotation axis."""

@@ -1,0 +1,1 @@
+"""The projectors, as SCICO operators."""

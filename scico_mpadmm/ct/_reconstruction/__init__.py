@@ -1,0 +1,1 @@
+"""Reconstruction of slices and volumes, and their files."""
