@@ -1,14 +1,15 @@
-"""Sparse-view parallel-beam CT.
+"""Sparse-view CT, with parallel or fan beams.
 
 :func:`reconstruct` solves one slice in memory. :func:`load_scan` opens a scan on disk, and
-:func:`reconstruct_volume` takes it to a file. :class:`Radon` and :class:`PreconditionedCGSolver`
-serve in any SCICO script.
+:func:`reconstruct_volume` takes it to a file. :class:`Radon`, :class:`FanRadon` and
+:class:`PreconditionedCGSolver` serve in any SCICO script.
 
 A sinogram is (views, bins), angles are in radians, and lengths are in detector bins.
 """
 
 from ._phantom import salt_and_pepper, siemens_star
 from ._prepare.center import find_center
+from ._projectors.fan import FanRadon
 from ._projectors.radon import Radon
 from ._reconstruction.reconstruct import Reconstruction, reconstruct
 from ._reconstruction.volume import VolumeResult, reconstruct_volume
@@ -16,6 +17,7 @@ from ._scans.scan import Scan, load_scan
 from ._solver import PreconditionedCGSolver
 
 __all__ = [
+    "FanRadon",
     "PreconditionedCGSolver",
     "Radon",
     "Reconstruction",

@@ -3,8 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
+
+
+def with_gaps(sinogram: ArrayLike) -> NDArray:
+    """Return the values as floats, with NaN for those that are masked or infinite."""
+    return np.ma.masked_invalid(np.ma.asarray(sinogram).astype(float)).filled(np.nan)
 
 
 def despeckled(sinogram: NDArray) -> Iterator[NDArray]:
@@ -19,17 +24,36 @@ def despeckled(sinogram: NDArray) -> Iterator[NDArray]:
     for start in (sinogram, _without_clipped(sinogram)):
         yield _filled(start)
         for width in (3, 5, 9):
-            cleaned = start
-            for window in (width, min(width, 5), min(width, 5)):
-                cleaned = _without_spikes(cleaned, window)
-            yield _filled(cleaned)
+            yield (version := _smoothed(start, width))
             if width == 5:
-                yield _under_envelope(_filled(cleaned))
+                yield _under_envelope(version)
+
+
+def cleaned(sinogram: NDArray) -> NDArray:
+    """Return the one of the :func:`despeckled` copies that suits most scans."""
+    return _smoothed(_without_clipped(sinogram), 5)
+
+
+def sample_views(sinogram: NDArray, angles: NDArray, most: int) -> tuple[NDArray, NDArray]:
+    """Return at most `most` views spread over the scan, with their angles in ascending order.
+
+    Views that are mostly NaN are passed over.
+    """
+    keep = np.flatnonzero(np.isfinite(sinogram).sum(axis=1) >= max(8, sinogram.shape[1] // 4))
+    keep = keep[np.argsort(angles[keep], kind="stable")]
+    keep = keep[np.linspace(0, len(keep) - 1, min(len(keep), most)).round().astype(int)]
+    return sinogram[keep], angles[keep]
 
 
 def noise_level(sinogram: NDArray) -> float:
     """Estimate the standard deviation of the noise from second differences along the views."""
     return float(1.4826 / np.sqrt(6) * np.median(np.abs(np.diff(sinogram, 2))))
+
+
+def _smoothed(sinogram: NDArray, width: int) -> NDArray:
+    for window in (width, min(width, 5), min(width, 5)):
+        sinogram = _without_spikes(sinogram, window)
+    return _filled(sinogram)
 
 
 def _filled(sinogram: NDArray) -> NDArray:

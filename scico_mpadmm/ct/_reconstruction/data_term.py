@@ -1,11 +1,18 @@
 """The term that ties the image to the sinogram."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scico import functional
+
+# The cost of an offset, as shares of the pull of all the views together.
+_THRESHOLD = 0.02
+_STIFFNESS = 0.1
+_HALVINGS = 8  # of the interval that holds a stripe's offset, before it is interpolated
+_SHARP = 1e-4  # a step so small that the prox's offsets are those of the term itself
 
 
 class DataTerm(functional.Functional):
@@ -23,6 +30,77 @@ class DataTerm(functional.Functional):
         return jnp.sum(misfit**2 / 2 if self.squared else misfit)
 
     def prox(self, v: Any, lam: float = 1.0, **kwargs: Any) -> jax.Array:
-        misfit = v - self.y
-        pull = misfit * (lam / (1 + lam)) if self.squared else jnp.clip(misfit, -lam, lam)
-        return v - self.known * pull
+        return v - _pull(v - self.y, self.known, lam, self.squared)
+
+    def offsets(self, z: Any) -> Any:
+        """Return what the term adds to each bin of the projections `z` before it compares them."""
+        return 0.0
+
+
+class StripedDataTerm(DataTerm):
+    r"""A :class:`DataTerm` :math:`g` that grants each bin an offset, the same in every view.
+
+    .. math::
+        \min_s \; g(z + s) + \sum_k \gamma_k |s_k| + \kappa_k s_k^2 / 2
+
+    The offsets are eliminated inside the prox, so the solver sees an ordinary functional.
+
+    Args:
+        y: The data.
+        known: Where they were measured.
+        squared: Whether the distance is the l2 one.
+        size: How large each bin's offset may well be.
+        noise: The noise in the data, which is how hard a view pulls in the l2 distance.
+    """
+
+    def __init__(
+        self, y: np.ndarray, known: np.ndarray, squared: bool, size: np.ndarray, noise: float
+    ) -> None:
+        super().__init__(y, known, squared)
+        pull = np.maximum(known.sum(axis=0), 1) * (noise if squared else 1)
+        self.threshold = jax.device_put((_THRESHOLD * pull).astype(y.dtype))
+        self.stiffness = jax.device_put((_STIFFNESS * pull / size).astype(y.dtype))
+
+    def __call__(self, z: Any) -> jax.Array:
+        s = self.offsets(z)
+        cost = jnp.sum(self.threshold * jnp.abs(s) + self.stiffness * s**2 / 2)
+        return super().__call__(z + s) + cost
+
+    def prox(self, v: Any, lam: float = 1.0, **kwargs: Any) -> jax.Array:
+        s = self.offsets(v, lam)
+        return super().prox(v + s, lam) - s
+
+    def offsets(self, z: Any, lam: float = _SHARP) -> jax.Array:
+        return _offsets(z - self.y, self.known, lam, self.threshold, self.stiffness, self.squared)
+
+
+def _pull(misfit: Any, known: Any, lam: Any, squared: Any) -> jax.Array:
+    """Return how far the prox moves each value towards the data."""
+    return known * (misfit * (lam / (1 + lam)) if squared else jnp.clip(misfit, -lam, lam))
+
+
+@partial(jax.jit, static_argnames="squared")
+def _offsets(
+    misfit: Any, known: Any, lam: Any, threshold: Any, stiffness: Any, squared: bool
+) -> jax.Array:
+    """Find for each bin the offset at which the views' pull and the offset's cost balance."""
+
+    def force(s: Any) -> jax.Array:
+        pull = _pull(misfit + s, known, lam, squared)
+        return jnp.ones(len(pull), pull.dtype) @ pull / lam + stiffness * s
+
+    start = force(0.0)
+    sign, excess = -jnp.sign(start), jnp.maximum(jnp.abs(start) - threshold, 0)
+
+    def halve(_: Any, bracket: tuple[Any, ...]) -> tuple[Any, ...]:
+        low, high, below, above = bracket
+        middle = (low + high) / 2
+        value = sign * force(sign * middle) + threshold
+        lower, upper = (low, middle, below, value), (middle, high, value, above)
+        return tuple(jnp.where(value > 0, a, b) for a, b in zip(lower, upper, strict=True))
+
+    high = excess / stiffness
+    bracket = 0 * high, high, -excess, sign * force(sign * high) + threshold
+    low, high, below, above = jax.lax.fori_loop(0, _HALVINGS, halve, bracket)
+    share = jnp.where(above > below, jnp.clip(below / (below - above), 0, 1), 0)
+    return sign * (low + share * (high - low))
