@@ -34,7 +34,10 @@ class Shadow:
         views, angles = sample_views(sinogram, angles, _VIEWS)
         if not len(views):
             return
-        views = cleaned(views)
+        # Cleaning takes a few bins of pure air at the detector's end for outliers.
+        unspoilt = ndimage.maximum_filter1d(np.nan_to_num(views, nan=np.inf), 3, axis=1)
+        unspoilt[:, [0, -1]] = views[:, [0, -1]]
+        views = np.fmin(cleaned(views), unspoilt)
         noise = noise_level(views)
         views = ndimage.median_filter(views, (1, max(1, bins // 100) * 2 + 1), mode="nearest")
         views = views - _air_level(views, noise)
@@ -71,7 +74,7 @@ def _shadow_ends(values: NDArray, lines: NDArray, faint: float) -> NDArray:
     if len(lines) < 4:
         return np.zeros(len(values))
     solid = ndimage.minimum_filter1d(values, 3, axis=1, mode="nearest") > faint
-    ends = np.where(solid, lines, 0).max(axis=1)
+    ends = np.where(solid, np.minimum(lines + 1, lines[-1]), 0).max(axis=1)
     # The shadow of a round object ends where its square, a straight line in t^2, comes to zero.
     outer = max(3, len(lines) // 3)
     slope, level = np.polyfit(lines[-outer:] ** 2, values[:, -outer:].T ** 2, 1)

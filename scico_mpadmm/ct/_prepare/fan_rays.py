@@ -26,7 +26,7 @@ def ray_lines(offsets: NDArray, angles: NDArray, distance: float) -> tuple[NDArr
 def as_parallel(
     sinogram: NDArray, angles: NDArray, distance: float, center: float
 ) -> tuple[NDArray, NDArray]:
-    """Interpolate a gap-free fan scan to the parallel views that it holds in full, and their angles.
+    """Interpolate a gap-free fan scan to the parallel views that it holds in full, with angles.
 
     The axis stays at `center`. On a full turn each view has one exactly opposite.
     """

@@ -48,7 +48,7 @@ def find_stripes(sinogram: NDArray, center: float) -> Stripes:
         own |= (sign * height > 0) & (nearby > sign * height / 3) & (mirror >= 0) & (mirror < bins)
     size = np.where(own, 0, np.abs(height))
     clear = (size > np.maximum(5 * error, _FAINTEST)) & (lasting > size / 2)
-    # The usual offset is that of independent bins, whose second differences have 6 times its variance.
+    # Third differences of independent offsets have 20 times their variance.
     usual = np.sqrt(max((1.48 * np.median(np.abs(np.diff(step, 2)))) ** 2 / 20, 0))
     common = usual > max(1.5 * np.median(error), _FAINTEST)
     return Stripes(bool(clear.any() or common), np.maximum(size, max(usual, _FAINTEST)))

@@ -58,7 +58,7 @@ def given_grid(projector: Any) -> Grid:
 
 def _margin(needed: float, size: int, pixel: float, distance: float) -> int:
     """Return the pixels to add on each side for a width of `needed` bins, short of the source."""
-    if needed <= size * pixel + 1:
+    if needed <= size * pixel + 2:
         return 0
     steps = math.ceil(math.log((needed + 2) / (size * pixel), _GROWTH))
     room = (distance / pixel * math.sqrt(2) - size) / 2 - 1

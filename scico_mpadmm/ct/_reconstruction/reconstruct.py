@@ -42,7 +42,7 @@ class Reconstruction:
         rho_history: Penalty parameters by iteration: of the data, TV and non-negativity.
         residual_history: Relative primal and dual residual by iteration.
         notes: Sentences that say what was inferred from the data.
-        misfit: Size of the residual, outliers apart, over that of the noise. Above 3 it is warned of.
+        misfit: Size of the residual, outliers apart, over that of the noise. Over 3 it warns.
         sinogram: The data that were fitted, after binning and with NaN for those left out.
         residual: What the image and the detector's stripes leave unexplained of `sinogram`.
     """
