@@ -2,7 +2,7 @@
 
 import argparse
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,14 @@ from typing import Any
 from ._cluster import dask_executor
 from ._console import say
 
-_SCAN_OPTIONS = ("angles", "angle_unit", "view_axis", "values", "flats", "darks")
+_SCAN_OPTIONS = (
+    *("dataset", "angles", "angle_unit", "view_axis", "rotation_axis"),
+    *("values", "flats", "darks", "level_beam"),
+)
 _SETTINGS = (
     *("center", "size", "pixel_size", "binning", "tv_weight", "data_term", "nonnegative"),
-    *("penalty", "maxiter", "tol"),
+    *("penalty", "maxiter", "tol", "rings", "tilt"),
+    *("bin_size", "source_distance", "detector_distance", "direction"),
 )
 
 
@@ -21,9 +25,10 @@ def add_parser(commands: Any) -> None:
     """Add the command to the subparsers `commands`."""
     parser = commands.add_parser(
         "reconstruct",
-        help="reconstruct a parallel-beam CT scan from a file",
+        help="reconstruct a parallel-beam or fan-beam CT scan from a file",
         usage="%(prog)s SCAN --output FILE [options]",
-        description="Reconstruct each row of a parallel-beam CT scan with total variation. "
+        description="Reconstruct each row of a CT scan with total variation. What the file does "
+        "not state is inferred from the data and printed, and an option overrides it. "
         "A run that was stopped goes on when the command is repeated.",
         epilog="Rows, views and bins count from 0. Join a value that begins with a minus sign to "
         "its option: --angles=-90:90.",
@@ -33,28 +38,36 @@ def add_parser(commands: Any) -> None:
         "scan",
         metavar="SCAN",
         type=Path,
-        help="Data Exchange HDF5, .npy, .npz or TIFF file, or a folder of numbered TIFFs",
+        help="HDF5 (Data Exchange, NeXus or other), .mat, .npy, .npz or TIFF file, or a folder of TIFFs",
     )
 
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", metavar="FILE", type=Path, required=True, help=".npy, .tif or .h5 file")
-    add("--png", metavar="FILE", type=Path, help="picture of the middle slice and its convergence")
+    add("--png", metavar="FILE", type=Path, help="picture of the middle slice and of its fit")
     add("--overwrite", action="store_true", help="replace outputs that exist")
 
     add = parser.add_argument_group(
         "reading the scan (by default as it says, or inferred)"
     ).add_argument
+    add("--dataset", metavar="NAME", help="the scan's array in an HDF5, .mat or .npz file")
     add(
         "--angles",
         metavar="SOURCE",
-        help="text or .npy file, or START:STOP[:STEP] without STOP, such as 0:360 "
-        "(default: the scan's own, or else an even half turn)",
+        help="text or .npy file, FILE::DATASET, or START:STOP[:STEP] without STOP, such as 0:360 "
+        "(default: the scan's own, or else the even half or full turn that it shows)",
     )
     add("--angle-unit", choices=("degrees", "radians"), help="unit of the angles")
     add("--view-axis", metavar="N", type=int, help="axis of the array that holds the views")
+    add("--rotation-axis", choices=("vertical", "horizontal"), help="how it lies in the frames")
     add("--values", choices=("counts", "line-integrals"), help="what the scan holds")
     add("--flats", metavar="FILE", help="file or folder of open-beam frames")
     add("--darks", metavar="FILE", help="file or folder of frames with the beam off")
+    add(
+        "--no-level-beam",
+        dest="level_beam",
+        action="store_false",
+        help="leave a beam that changes during the scan as it is",
+    )
 
     group = parser.add_argument_group("choosing a part (by default all)")
     add = group.add_mutually_exclusive_group().add_argument
@@ -64,17 +77,41 @@ def add_parser(commands: Any) -> None:
     add("--views", metavar="SLICE", type=_slice, help="views as START:STOP[:STEP], such as ::9")
     add("--every", dest="views", metavar="N", type=_every, help="every Nth view, as --views ::N")
 
-    add = parser.add_argument_group("reconstruction").add_argument
+    add = parser.add_argument_group(
+        "geometry (by default as the scan says, or inferred)"
+    ).add_argument
     add(
         "--center",
         metavar="BIN",
-        type=_center,
+        type=_number_or("auto"),
         default="auto",
         help="rotation axis as a bin of the unbinned detector, or auto (default: auto)",
     )
     add(
-        "--size", metavar="N", type=int, help="image side in pixels (default: the detector's width)"
+        "--tilt",
+        metavar="BINS",
+        type=_number_or("auto"),
+        help="bins by which the axis moves from row to row (default: fitted if --center is)",
     )
+    add(
+        "--bin-size",
+        metavar="LENGTH",
+        type=_number_or("file"),
+        help="width of an unbinned bin, or file for the scan's own; distances are then in its "
+        "unit, and the image per that unit (default: lengths are in bins, except in a fan's file)",
+    )
+    add(
+        "--source-distance",
+        metavar="LENGTH",
+        type=float,
+        help="for a fan, from the source to the axis; inf for a parallel beam. "
+        "Each row is a fan of its own, which is not cone-beam CT",
+    )
+    add("--detector-distance", metavar="LENGTH", type=float, help="from the source to the detector")
+    add("--direction", **_choices({"auto": "auto", "1": 1, "-1": -1}), help="-1 negates the angles")
+
+    add = parser.add_argument_group("reconstruction").add_argument
+    add("--size", metavar="N", type=int, help="image side in pixels (default: the field's width)")
     add("--pixel-size", metavar="BINS", type=float, help="side of a pixel, in bins (default: 1)")
     add("--binning", metavar="N", type=int, help="average N neighbouring bins first (default: 1)")
     add(
@@ -84,6 +121,11 @@ def add_parser(commands: Any) -> None:
         help="weight of the total variation; more is smoother (default: chosen for the scan)",
     )
     add("--data-term", choices=("l1", "l2"), help="l1 withstands outliers (default: l1)")
+    add(
+        "--rings",
+        **_choices({"auto": "auto", "on": True, "off": False}),
+        help="fit the detector's stripes, which leave rings (default: if the data show them)",
+    )
     add("--nonnegative", action="store_true", help="allow no negative pixels")
     add("--penalty", metavar="RULE", help="rule that adapts ADMM's penalties (default: auto)")
     add("--maxiter", metavar="N", type=int, help="most iterations for a slice")
@@ -122,14 +164,28 @@ def run(args: argparse.Namespace) -> None:
         f"{most if fewest == most else f'{fewest} to {most}'} iterations",
         *([] if weight is None else [f"TV weight {weight:.3g}"]),
     ]
-    say(f"Wrote {args.output}: {', '.join(details)}.")
+    say(*_describe_scale(result.settings, scan), f"Wrote {args.output}: {', '.join(details)}.")
     if args.png is not None:
         say(f"Wrote {args.png}.")
 
 
+def _describe_scale(settings: dict[str, Any], scan: Any) -> list[str]:
+    from ..ct._reconstruction.settings import length_at_axis
+    from ..ct._scans.sinograms import length_unit
+
+    if settings["bin_size"] is None:
+        return []
+    pixel = length_at_axis(settings) * settings["binning"] * settings["pixel_size"]
+    unit = length_unit(scan, settings["bin_size"])
+    width = f"{pixel:.5g} {unit or 'in the unit of the bin size'}"
+    return [f"Scale: a pixel is {width}, and values are attenuation per {unit or 'that unit'}."]
+
+
 def _protect_inputs(args: argparse.Namespace) -> None:
+    from ..ct._scans.formats import split_source
+
     for name in ("scan", "angles", "flats", "darks"):
-        source = Path(getattr(args, name) or "")
+        source, _ = split_source(getattr(args, name) or "")
         if args.output.exists() and source.is_file() and args.output.samefile(source):
             raise ValueError(f"The output {args.output} holds the {name}. Choose another name.")
 
@@ -174,8 +230,22 @@ def _every(text: str) -> slice:
     return slice(None, None, int(text))
 
 
-def _center(text: str) -> float | str:
-    try:
-        return "auto" if text.lower() == "auto" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor auto") from None
+def _number_or(word: str) -> Callable[[str], float | str]:
+    def parse(text: str) -> float | str:
+        try:
+            return word if text.lower() == word else float(text)
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor {word}") from None
+
+    return parse
+
+
+def _choices(values: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of an option that takes one of the keys and stores its value."""
+
+    def parse(text: str) -> Any:
+        if text not in values:
+            raise argparse.ArgumentTypeError(f"{text!r} is none of {', '.join(values)}")
+        return values[text]
+
+    return {"type": parse, "metavar": f"{{{','.join(values)}}}"}

@@ -32,7 +32,18 @@ def bin_detector(sinogram: ArrayLike, factor: int) -> NDArray:
     if not isinstance(factor, int | np.integer) or not 1 <= factor <= bins:
         raise ValueError(f"binning must be a whole number from 1 to {bins}, not {factor!r}.")
     runs = sinogram[..., : bins - bins % factor].reshape(*sinogram.shape[:-1], -1, factor)
-    return finite_mean(runs, -1).astype(np.result_type(sinogram.dtype, np.float32))
+    means = finite_mean(runs, -1)
+    # Single-precision data give the same averages whatever type they are held in.
+    with np.errstate(over="ignore"):
+        if np.array_equal(sinogram.astype(np.float32), sinogram, equal_nan=True):
+            means = means.astype(np.float32)
+    return means.astype(np.result_type(sinogram.dtype, np.float32))
+
+
+def line_integrals(counts: NDArray, flats: NDArray | None, darks: NDArray | None) -> NDArray:
+    """Normalise each row of `counts` by the means of its frames. All are (rows, frames, bins)."""
+    flat, dark = ([None] * len(counts) if f is None else finite_mean(f, 1) for f in (flats, darks))
+    return np.array([normalize(*row) for row in zip(counts, flat, dark, strict=True)])
 
 
 def normalize(counts: NDArray, flat: NDArray | None, dark: NDArray | None) -> NDArray:

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._files import atomic_path
+from .resume import differences
 
 FORMAT_VERSION = 1
 
@@ -49,20 +50,17 @@ class PartialRun:
 
     def begin(self, run: dict[str, Any]) -> None:
         """Start the run described by `run`, or go on with it, but refuse to go on with another."""
-        text = json.dumps({"format_version": FORMAT_VERSION, "run": run}, indent=1, sort_keys=True)
+        earlier = self.earlier_run()
+        if earlier is not None and (changes := differences(earlier, run)):
+            raise self._refusal(f"has other settings ({'; '.join(changes)})")
+        # The slices that are there carry the digest of the run as it was first described.
+        manifest = {"format_version": FORMAT_VERSION, "run": run if earlier is None else earlier}
+        text = json.dumps(manifest, indent=1, sort_keys=True)
         self._run_digest = hashlib.sha256(text.encode()).hexdigest()
-        earlier, run = self.earlier_run(), json.loads(text)["run"]
         if earlier is None:
             self.folder.mkdir(exist_ok=True)
             with atomic_path(self._manifest) as scratch:
                 scratch.write_text(text)
-        elif earlier != run:
-            changes = [
-                f"{name} differ" if name == "angles" else f"{name} was {old}, not {run.get(name)}"
-                for name in sorted({*earlier, *run})
-                if (old := earlier.get(name)) != run.get(name)
-            ]
-            raise self._refusal(f"has other settings ({'; '.join(changes)})")
 
     def holds(self, index: int) -> bool:
         """Tell whether there is a file for slice `index`."""

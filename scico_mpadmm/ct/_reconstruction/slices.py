@@ -7,32 +7,43 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...optimize import ConvergenceWarning
+from .._prepare.preprocess import bin_detector
 from .partial import digest_of
 from .reconstruct import Reconstruction, reconstruct
 
 Fields = dict[str, Any]
 
 _IMPORTED_BY = os.getpid()
+_FIT = ("sinogram", "residual")
+
+
+class Slice(NamedTuple):
+    """A slice that is to be reconstructed."""
+
+    place: int  # in the volume
+    sinogram: NDArray
+    center: float
+    pictured: bool  # whether its sinogram and residual are wanted with its image
 
 
 def solve_slices(
-    sinograms: Iterator[tuple[int, NDArray]],
+    slices: Iterator[Slice],
     angles: NDArray,
     settings: dict[str, Any],
     executor: Executor | None,
     window: int,
     progress: bool | None,
 ) -> Generator[tuple[int, Fields], None, None]:
-    """Yield each index with the fields of its reconstruction, as they are finished.
+    """Yield the place of each slice with the fields of its reconstruction, as they are finished.
 
     Args:
-        sinograms: Index and sinogram of each slice. They are drawn only as they are needed.
+        slices: The slices, which are drawn only as they are needed.
         angles: Angle of each view in radians.
         settings: Resolved arguments of :func:`reconstruct`.
         executor: Where to run, or ``None`` for this process.
@@ -40,48 +51,77 @@ def solve_slices(
         progress: Whether a slice run in this process shows a bar of its own.
     """
     if executor is None:
-        for index, sinogram in sinograms:
-            yield index, _solve(sinogram, angles, settings, progress)
+        for one in slices:
+            solved = _solve(*_binned(one, settings), angles, one.pictured, progress)
+            yield one.place, solved | _as_measured(one)
         return
-    pending: dict[Future[Fields], int] = {}
+    pending: dict[Future[Fields], tuple[int, Fields]] = {}
     try:
         # Threads share the warning filters, and may leave them as another thread had set them.
         with _without_slice_warnings():
             while True:
-                for index, sinogram in islice(sinograms, window - len(pending)):
-                    pending[executor.submit(_solve, sinogram, angles, settings, False)] = index
+                for one in islice(slices, window - len(pending)):
+                    task = (*_binned(one, settings), angles, one.pictured, False)
+                    pending[executor.submit(_solve, *task)] = one.place, _as_measured(one)
                 if not pending:
                     return
                 done, _ = wait(pending, return_when=FIRST_COMPLETED)
                 # Those that succeeded come first, so they are kept if another has failed.
                 for future in sorted(done, key=lambda f: f.cancelled() or bool(f.exception())):
-                    yield pending.pop(future), future.result()
+                    place, measured = pending.pop(future)
+                    yield place, future.result() | measured
     finally:
         for future in pending:
             future.cancel()
 
 
 def as_reconstruction(fields: Fields) -> Reconstruction:
-    """Rebuild the result of a slice from its fields."""
-    return Reconstruction(**{f.name: fields[f.name] for f in dataclasses.fields(Reconstruction)})
+    """Rebuild the result of a slice from those of its fields that were kept."""
+    names = (f.name for f in dataclasses.fields(Reconstruction))
+    return Reconstruction(**{name: fields[name] for name in names if name in fields})
+
+
+def _binned(one: Slice, settings: dict[str, Any]) -> tuple[NDArray, dict[str, Any]]:
+    """Bin a slice before it travels, and restate its settings for the coarser detector."""
+    factor, settings = settings["binning"], settings | {"center": one.center}
+    if factor == 1:
+        return one.sinogram, settings
+    sinogram = bin_detector(one.sinogram, factor)
+    center = min((one.center + 0.5) / factor, sinogram.shape[1]) - 0.5
+    settings |= {"binning": 1, "center": center}
+    if settings["bin_size"] is not None:
+        settings["bin_size"] *= factor
+    elif settings["source_distance"] is not None:
+        settings["source_distance"] /= factor
+        settings["detector_distance"] /= factor
+    return sinogram, settings
+
+
+def _as_measured(one: Slice) -> Fields:
+    """Return the fields that speak of a slice before it is binned."""
+    excluded = int(np.count_nonzero(~np.isfinite(one.sinogram)))
+    return {"sinogram_digest": digest_of(one.sinogram), "center": one.center, "excluded": excluded}
 
 
 def _solve(
-    sinogram: NDArray, angles: NDArray, settings: dict[str, Any], progress: bool | None
+    sinogram: NDArray,
+    settings: dict[str, Any],
+    angles: NDArray,
+    pictured: bool,
+    progress: bool | None,
 ) -> Fields:
     if os.getpid() != _IMPORTED_BY:
         raise ValueError(
             "executor forks its workers, and JAX hangs in a forked process. Use "
             "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
         )
-    fields: Fields = {"sinogram_digest": digest_of(sinogram)}
     if not np.isfinite(sinogram).any():  # a dead detector row must not stop a volume
         image = np.zeros((settings["size"],) * 2, np.float32)
-        blank = {"converged": False, "iterations": 0, "excluded": sinogram.size, "tv_weight": 0.0}
-        return {**fields, **blank, "image": image}
+        return {"converged": False, "iterations": 0, "tv_weight": 0.0, "image": image}
     with _without_slice_warnings():
         result = reconstruct(sinogram, angles, progress=progress, **settings)
-    return fields | {f.name: getattr(result, f.name) for f in dataclasses.fields(result)}
+    fields = {f.name: getattr(result, f.name) for f in dataclasses.fields(result)}
+    return {k: v for k, v in fields.items() if v is not None and (pictured or k not in _FIT)}
 
 
 @contextmanager
@@ -89,5 +129,5 @@ def _without_slice_warnings() -> Iterator[None]:
     """Silence what the volume reports once for all its slices."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=ConvergenceWarning)
-        warnings.filterwarnings("ignore", message=".*left out")
+        warnings.filterwarnings("ignore", message=".*(left out|does not fit the data|span only)")
         yield

@@ -1,5 +1,6 @@
 """Scan files.
 
-`formats` opens a file as `arrays` that stay on disk. `angles` and `layout` work out what the file
-leaves unsaid, and `scan` puts them together as a stack of sinograms.
+`formats` opens a file, by the module for its format, as `contents` whose `arrays` stay on disk.
+`angles`, `layout` and `fields` work out what the file leaves unsaid, and `scan` puts them together
+as a stack of `sinograms`.
 """

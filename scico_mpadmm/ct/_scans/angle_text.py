@@ -13,6 +13,12 @@ _UNIT = re.compile(r"(?<=[\d.])\s*(°|deg(rees?)?\b|rad(ians?)?\b)", re.IGNORECA
 _UNIT_ONLY = re.compile(r"[(\[]?(°|deg(rees?)?|rad(ians?)?)[)\]]?", re.IGNORECASE)
 _ANGLE_HEADING = re.compile(r"angle|theta|θ|phi|omega|tilt|deg|rad(?!i[ou])|°", re.IGNORECASE)
 _NOT_A_HEADING = re.compile(r"[+-]?(n/?a|nan|inf(inity)?|[\d.,]+\S?[\d.,]*)", re.IGNORECASE)
+# A hash opens a comment unless it opens what a spreadsheet shows for a failed formula: #N/A in any
+# of its languages, or a word in capitals that ends in ! or ?.
+_CELL_ERROR = re.compile(
+    r"#(?:(?i:N/?A|N/[BD]|N\.?[DV]\.?|I/T|Н/Д|SAKNAS)|[¡¿]?[^\W\d_a-z][^\sa-z,;\"#]*[!?])"
+    r"(?=\s*(?:[,;|\t\"']|$)|\s+[-+#\d])"
+)
 
 
 def parse_angle_text(content: bytes) -> tuple[NDArray, str]:
@@ -27,7 +33,7 @@ def parse_angle_text(content: bytes) -> tuple[NDArray, str]:
     words: list[str] = []
     lines: dict[int, str] = {}
     for number, line in enumerate(_decode(content).splitlines(), 1):
-        line, _, comment = line.partition("#")
+        line, comment = _split_off_comment(line)
         if not lines:
             words.append(comment)
         words.extend(match[1] for match in _UNIT.finditer(line))
@@ -51,6 +57,13 @@ def parse_angle_text(content: bytes) -> tuple[NDArray, str]:
     if len(rows) == 1 or max(map(len, rows)) == 1:
         return np.concatenate(rows), " ".join(words)
     return _from_unnamed_table(rows), " ".join(words)
+
+
+def _split_off_comment(line: str) -> tuple[str, str]:
+    for hash_sign in re.finditer("#", line):
+        if not _CELL_ERROR.match(line, hash_sign.start()):
+            return line[: hash_sign.start()], line[hash_sign.end() :]
+    return line, ""
 
 
 def _decode(content: bytes) -> str:
@@ -102,6 +115,7 @@ def _is_heading(line: str) -> bool:
     # A first value that is mistyped must be reported, not skipped.
     return (
         bool(fields)
+        and not _CELL_ERROR.search(line)
         and not all(_NOT_A_HEADING.fullmatch(field) for field in fields)
         and (not _NUMBER.match(fields[0].lstrip("(")) or re.search(r"[^\W\d]{3}", line) is not None)
     )

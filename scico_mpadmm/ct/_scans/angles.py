@@ -30,12 +30,14 @@ class Angles:
         origin: Where they came from, for messages.
         unit: Their unit, if it was stated.
         fills: Whether `values` are the ends of a range.
+        from_names: Whether they were found in the names of files.
     """
 
     values: NDArray
     origin: str
     unit: str | None = None
     fills: bool = False
+    from_names: bool = False
 
     @property
     def count(self) -> int | None:
@@ -49,7 +51,8 @@ class Angles:
             unit = _infer_unit(values, self.origin)
             how = f"{unit} (inferred from their values)"
         else:
-            if unit is None and self.unit == "degrees" and np.ptp(values) <= _FULL_TURN:
+            marked = unit is None and self.unit == "degrees" and not self.from_names
+            if marked and np.ptp(values) <= _FULL_TURN:
                 warnings.warn(
                     f"The angles in {self.origin} are marked as degrees but span only "
                     f"{np.ptp(values):.3g}. If they are radians, give angle_unit (--angle-unit).",
@@ -111,8 +114,9 @@ def from_argument(angles: str | os.PathLike[str] | ArrayLike) -> Angles:
 
 def unit_named(text: str) -> str | None:
     """Return the unit that `text` names, if it names just one."""
-    degrees = re.search(r"°|(?<![a-z])deg(s|rees?)?(?![a-z])", text.lower())
-    radians = re.search(r"(?<![a-z])rad(s|ians?)?(?![a-z])", text.lower())
+    words = re.sub("(?<=[a-z])(?=[A-Z])", " ", text).lower()  # as in anglesRad
+    degrees = re.search(r"°|(?<![a-z])deg(s|rees?)?(?![a-z])", words)
+    radians = re.search(r"(?<![a-z])rad(s|ians?)?(?![a-z])", words)
     return None if bool(degrees) == bool(radians) else "degrees" if degrees else "radians"
 
 

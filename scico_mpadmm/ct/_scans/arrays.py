@@ -8,12 +8,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
-import h5py
 import numpy as np
 import tifffile
 from numpy.typing import NDArray
+
+_WORTH_A_SEEK = 2**15  # bytes
 
 
 class UnusableFile(ValueError):
@@ -50,6 +51,11 @@ class DiskArray(ABC):
         if 0 in self.shape:
             raise UnusableFile(f"{self.path} holds an empty array of shape {self.shape}.")
 
+    @property
+    def block(self) -> tuple[int, ...]:
+        """The shape of the pieces that are read whole, however little of one is wanted."""
+        return (1,) * len(self.shape)
+
     def read(self, index: Sequence[range] | None = None) -> NDArray:
         """Read the entries in one ascending range for each axis, or by default all."""
         index = [range(n) for n in self.shape] if index is None else index
@@ -60,7 +66,8 @@ class DiskArray(ABC):
     def _read(self, index: list[range]) -> NDArray: ...
 
 
-def _slices(index: Sequence[range]) -> tuple[slice, ...]:
+def as_slices(index: Sequence[range]) -> tuple[slice, ...]:
+    """Turn an ascending range for each axis into an index."""
     return tuple(slice(r.start, r[-1] + 1, r.step) for r in index)
 
 
@@ -74,6 +81,13 @@ class RawArray(DiskArray):
     offset: int
     fortran_order: bool = False
     member: str | None = None
+    compressed: bool = False
+
+    @property
+    def block(self) -> tuple[int, ...]:
+        order = -1 if self.fortran_order else 1
+        whole = 2 if self.compressed else 1
+        return (*[1] * (len(self.shape) - whole), *self.shape[::order][-whole:])[::order]
 
     def _read(self, index: list[range]) -> NDArray:
         if self.member is None:
@@ -88,14 +102,18 @@ class RawArray(DiskArray):
         frames, lines, columns = (*[range(1)] * 3, *index[::order])[-3:]
         line_bytes = shape[2] * self.dtype.itemsize
         result = np.empty((len(frames), len(lines), len(columns)), self.dtype)
+        # Lines that lie far apart are read one by one, and others in one piece.
+        together = 1 if lines.step * line_bytes > _WORTH_A_SEEK else len(lines)
         for target, frame in zip(result, frames, strict=True):
-            wanted = (lines[-1] + 1 - lines.start) * line_bytes
-            file.seek(self.offset + (frame * shape[1] + lines.start) * line_bytes)
-            buffer = file.read(wanted)
-            if len(buffer) < wanted:
-                raise EOFError("the data end early.")
-            block = np.frombuffer(buffer, self.dtype).reshape(-1, shape[2])
-            target[...] = block[:: lines.step, _slices([columns])[0]]
+            for first in range(0, len(lines), together):
+                run = lines[first : first + together]
+                wanted = (run[-1] + 1 - run.start) * line_bytes
+                file.seek(self.offset + (frame * shape[1] + run.start) * line_bytes)
+                buffer = file.read(wanted)
+                if len(buffer) < wanted:
+                    raise EOFError("the data end early.")
+                block = np.frombuffer(buffer, self.dtype).reshape(-1, shape[2])
+                target[first : first + together] = block[:: run.step, as_slices([columns])[0]]
         result = result.reshape([len(r) for r in index[::order]])
         return result.T if self.fortran_order else result
 
@@ -107,26 +125,41 @@ class RawArray(DiskArray):
 
 
 @dataclass(frozen=True)
-class HDF5Array(DiskArray):
-    """The dataset `name` of an HDF5 file."""
+class HeldArray(DiskArray):
+    """Values that are at hand, since their format cannot be read in parts or states only one."""
 
-    name: str
+    values: Any
+
+    @property
+    def block(self) -> tuple[int, ...]:
+        return getattr(self.values, "chunks", None) or super().block
 
     def _read(self, index: list[range]) -> NDArray:
-        with h5py.File(self.path, "r") as file:
-            return np.asarray(file[self.name][_slices(index)])
+        return np.array(self.values[as_slices(index)])
+
+
+def held(path: Path, values: Any) -> HeldArray:
+    """Present `values`, an array or an open HDF5 dataset, as an array of the file `path`."""
+    return HeldArray(path, values.shape, values.dtype, values)
 
 
 @dataclass(frozen=True)
 class TiffPages(DiskArray):
     """The pages of a TIFF file, which may be compressed or tiled."""
 
+    pages: tuple[int, ...]
+
+    @property
+    def block(self) -> tuple[int, ...]:
+        return (1, *self.shape[-2:])[-len(self.shape) :]
+
     def _read(self, index: list[range]) -> NDArray:
         with tifffile.TiffFile(self.path) as file:
-            if len(file.pages) == 1:
-                return file.pages[0].asarray().reshape(self.shape)[_slices(index)]
-            crop = _slices(index[1:])
-            return np.array([file.pages[page].asarray()[crop].copy() for page in index[0]])
+            if len(self.pages) == 1:
+                return file.pages[self.pages[0]].asarray().reshape(self.shape)[as_slices(index)]
+            crop = as_slices(index[1:])
+            pages = (file.pages[self.pages[frame]] for frame in index[0])
+            return np.array([page.asarray()[crop].copy() for page in pages])
 
 
 @dataclass(frozen=True)
@@ -135,5 +168,45 @@ class FrameFiles(DiskArray):
 
     frames: tuple[DiskArray, ...]
 
+    @property
+    def block(self) -> tuple[int, ...]:
+        return (1, *self.frames[0].block)
+
     def _read(self, index: list[range]) -> NDArray:
         return np.array([self.frames[frame].read(index[1:]) for frame in index[0]], self.dtype)
+
+
+@dataclass(frozen=True)
+class _ChosenFrames(DiskArray):
+    source: DiskArray
+    axis: int
+    frames: tuple[int, ...]
+
+    @property
+    def block(self) -> tuple[int, ...]:
+        return self.source.block
+
+    def _read(self, index: list[range]) -> NDArray:
+        before, after = index[: self.axis], index[self.axis + 1 :]
+        runs = _as_ranges([self.frames[frame] for frame in index[self.axis]])
+        return np.concatenate([self.source.read([*before, run, *after]) for run in runs], self.axis)
+
+
+def choose_frames(array: DiskArray, axis: int, keep: NDArray) -> DiskArray | None:
+    """Return the entries along `axis` for which `keep` is true, or ``None`` if there are none."""
+    frames = tuple(np.flatnonzero(keep).tolist())
+    if not frames:
+        return None
+    shape = (*array.shape[:axis], len(frames), *array.shape[axis + 1 :])
+    return _ChosenFrames(array.path, shape, array.dtype, array, axis, frames)
+
+
+def _as_ranges(numbers: list[int]) -> list[range]:
+    """Split ascending `numbers` into runs of even steps."""
+    runs: list[range] = []
+    for number in numbers:
+        if runs and (len(runs[-1]) == 1 or number == runs[-1][-1] + runs[-1].step):
+            runs[-1] = range(runs[-1].start, number + 1, number - runs[-1][-1])
+        else:
+            runs.append(range(number, number + 1))
+    return runs

@@ -1,10 +1,44 @@
 """What a scan file holds, whatever its format."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from numpy.typing import NDArray
-
+from .angles import Angles
 from .arrays import DiskArray
+
+_MILLIMETRES = {
+    **dict.fromkeys(("m", "meter", "metre"), 1e3),
+    **dict.fromkeys(("cm", "centimeter", "centimetre"), 10.0),
+    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1.0),
+    **dict.fromkeys(("um", "µm", "μm", r"\u00b5m", "micron", "micrometer", "micrometre"), 1e-3),
+    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
+}
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What a file states of its scanner, unchecked, so that an option can put it right.
+
+    Attributes:
+        bin_size: Width of a detector bin.
+        unit: Unit of the lengths, if it is known.
+        fan: Whether the beam is a fan.
+        source_distance: From the source to the rotation axis.
+        detector_distance: From the source to the detector.
+        direction: The sense of a fan's rotation, 1 or -1.
+        axis_offset: Bins from the middle of the detector to where the axis falls on it.
+        fields: What the format calls each of the three lengths, for messages.
+    """
+
+    bin_size: float | None = None
+    unit: str | None = None
+    fan: bool = False
+    source_distance: float | None = None
+    detector_distance: float | None = None
+    direction: int | None = None
+    axis_offset: float | None = None
+    fields: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -12,20 +46,48 @@ class Contents:
     """The arrays of a scan file, and what the file says about them.
 
     Attributes:
-        data: The measurements.
-        flats: Frames of the open beam.
-        darks: Frames with the beam off.
+        arrays: The measurements (``"data"``), frames of the open beam (``"flats"``) and frames with
+            the beam off (``"darks"``), as far as the file has them.
+        axes: For each of them whose layout the file states, the positions of its (rows, views,
+            bins) axes.
         angles: The angles as stored.
-        angle_unit: Their unit, if the file states it.
-        axes: For each of ``"data"``, ``"flats"`` and ``"darks"`` whose layout the file states, the
-            positions of its (rows, views, bins) axes.
         counts: Whether the format holds raw counts by convention.
+        values: ``"line-integrals"`` if the format holds nothing else.
+        geometry: The scanner.
+        notes: Sentences on the choices that were made in reading the file.
+        faults: Why one of the arrays, or ``"angles"``, cannot be read. That matters only if it is
+            needed and no option replaces it.
     """
 
-    data: DiskArray
-    flats: DiskArray | None = None
-    darks: DiskArray | None = None
-    angles: NDArray | None = None
-    angle_unit: str | None = None
+    arrays: dict[str, DiskArray] = field(default_factory=dict)
     axes: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    angles: Angles | None = None
     counts: bool = False
+    values: str | None = None
+    geometry: Geometry = field(default_factory=Geometry)
+    notes: list[str] = field(default_factory=list)
+    faults: dict[str, ValueError] = field(default_factory=dict)
+
+    @property
+    def data(self) -> DiskArray:
+        """The measurements."""
+        self.require("data")
+        return self.arrays["data"]
+
+    @contextmanager
+    def reading(self, part: str) -> Iterator[None]:
+        """Keep the fault that reading `part` raises, until `part` is required."""
+        try:
+            yield
+        except ValueError as fault:
+            self.faults[part] = fault
+
+    def require(self, part: str) -> None:
+        """Raise the fault of `part`, if it has one."""
+        if part in self.faults:
+            raise self.faults[part]
+
+
+def millimetres_in(unit: str) -> float | None:
+    """Return the length of `unit` in millimetres, if it is a known one."""
+    return _MILLIMETRES.get(unit.strip().lower().removesuffix("s"))

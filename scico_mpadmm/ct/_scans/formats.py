@@ -1,7 +1,6 @@
 """Opening a scan file of any format, which is told by its first bytes and not by its name."""
 
-import re
-import warnings
+import os
 import zipfile
 from pathlib import Path
 from typing import IO
@@ -9,120 +8,150 @@ from typing import IO
 import h5py
 import numpy as np
 
-from .angles import unit_named
-from .arrays import DiskArray, HDF5Array, RawArray, UnusableFile, reading
+from . import cil
+from .angles import Angles
+from .arrays import DiskArray, RawArray, UnusableFile, reading
 from .contents import Contents
-from .tiff import open_folder, open_tiff
-
-_NPZ_NAMES = {
-    "data": ("sinogram", "sinograms", "sino", "data", "projections", "proj", "counts"),
-    "angles": ("angles", "theta", "angle"),
-    "flats": ("flats", "flat", "data_white", "white"),
-    "darks": ("darks", "dark", "data_dark"),
-}
-_EXCHANGE_NAMES = {"data": "data", "flats": "data_white", "darks": "data_dark"}
+from .exchange import is_exchange, open_exchange
+from .folder import open_folder
+from .hdf5 import HDF5Array, Node, open_hdf5
+from .matlab import open_matlab_hdf5, open_old_matlab
+from .named import angles_of, listing, open_named, resolve
+from .nexus import find_frames, nexus_entries, open_nexus
+from .tiff import open_tiff, tiff_geometry
 
 
-def open_contents(path: Path) -> Contents:
+def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """Split ``FILE::DATASET`` into the file's absolute path and the dataset, if there is one."""
+    file, separator, dataset = os.fspath(source).rpartition("::")
+    if separator and not os.path.exists(source):
+        return Path(file).absolute(), dataset
+    return Path(source).absolute(), None
+
+
+def open_contents(path: Path, dataset: str | None = None) -> Contents:
     """Open a scan without reading its measurements, and check that it is all there."""
-    if path.is_dir():
-        return open_folder(path)
     with reading(path):
-        with open(path, "rb") as file:
-            magic = file.read(6)
-            if magic == b"\x93NUMPY":
-                file.seek(0)
-                return Contents(_open_npy(path, file, path.stat().st_size))
+        magic = b""
+        if not path.is_dir():
+            with open(path, "rb") as file:
+                magic = file.read(6)
         if magic[:2] == b"PK":
-            return _open_npz(path)
+            return _open_npz(path, dataset)
+        if magic and h5py.is_hdf5(path):
+            with open_hdf5(path) as file:
+                opener = open_matlab_hdf5 if magic == b"MATLAB" else _open_hdf5
+                return opener(Node(path, file), dataset)
+        # The earliest of MATLAB's formats has no mark of its own.
+        if magic == b"MATLAB" or (0 in magic[:4] and path.suffix.lower() == ".mat"):
+            return open_old_matlab(path, dataset)
+        if dataset is not None:
+            raise UnusableFile(f"{path} is not HDF5, .mat or .npz, so it has no dataset to name.")
+        if path.is_dir():
+            return open_folder(path)
+        if magic == b"\x93NUMPY":
+            with open(path, "rb") as file:
+                return Contents({"data": _open_npy(path, file, path.stat().st_size)})
         if magic[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-            return Contents(open_tiff(path))
-        if h5py.is_hdf5(path):
-            return _open_exchange(path)
+            return Contents({"data": open_tiff(path)}, geometry=tiff_geometry(path))
     if not magic:
         raise UnusableFile(f"{path} is empty.")
     raise UnusableFile(
-        f"{path} is in an unknown format. A scan is Data Exchange HDF5, .npy, .npz, TIFF, "
-        "or a folder of TIFFs."
+        f"{path} is in an unknown format. A scan is HDF5 (Data Exchange, NeXus or other), .mat, "
+        ".npy, .npz, TIFF, or a folder of TIFFs."
     )
 
 
-def _open_npy(path: Path, file: IO[bytes], size: int, member: str | None = None) -> RawArray:
-    npy = np.lib.format
-    try:
-        first_version = npy.read_magic(file) == (1, 0)
-        read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-        shape, fortran_order, dtype = read_header(file)
-    except ValueError as error:
-        raise UnusableFile(f"{path} is truncated or damaged: {error}") from error
-    array = RawArray(path, shape, dtype, file.tell(), fortran_order, member)
+def read_angles(path: Path, dataset: str) -> Angles:
+    """Read the array `dataset` of an HDF5, ``.mat`` or ``.npz`` file as angles."""
+    array = open_contents(path, dataset).data
+    if not isinstance(array, HDF5Array):
+        return angles_of(array, dataset)
+    with reading(path), open_hdf5(path) as file:
+        return Node(path, file, array.name).angles() or angles_of(array, dataset)
+
+
+def _open_npy(
+    path: Path, file: IO[bytes], size: int, member: str | None = None, compressed: bool = False
+) -> RawArray:
+    shape, fortran_order, dtype = _npy_header(path, file)
+    array = RawArray(path, shape, dtype, file.tell(), fortran_order, member, compressed)
     array.require_bytes(size)
     return array
 
 
-def _open_npz(path: Path) -> Contents:
+def _npy_header(path: Path, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    npy = np.lib.format
+    try:
+        first_version = npy.read_magic(file) == (1, 0)
+        return (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(file)
+    except ValueError as error:
+        raise UnusableFile(f"{path} is truncated or damaged: {error}") from error
+
+
+def _open_npz(path: Path, dataset: str | None) -> Contents:
     with zipfile.ZipFile(path) as archive:
         if damaged := archive.testzip():
             raise zipfile.BadZipFile(f"{damaged} fails its checksum.")
-        members = {
-            m.filename[:-4].lower(): m for m in archive.infolist() if m.filename[-4:] == ".npy"
-        }
+        members = {m.filename[:-4]: m for m in archive.infolist() if m.filename[-4:] == ".npy"}
+        shapes = {}
+        for name, member in members.items():
+            with archive.open(member) as file:
+                shapes[name] = _npy_header(path, file)[0]
 
-        def take(*names: str) -> RawArray | None:
-            for name in names:
-                if member := members.pop(name, None):
-                    with archive.open(member) as file:
-                        return _open_npy(path, file, member.file_size, member.filename)
-            return None
+        def open_member(name: str) -> RawArray:
+            member = members[name]
+            compressed = member.compress_type != zipfile.ZIP_STORED
+            with archive.open(member) as file:
+                return _open_npy(path, file, member.file_size, member.filename, compressed)
 
-        held = ", ".join(members) or "no arrays"
-        found = {role: take(*names) for role, names in _NPZ_NAMES.items()}
-        data = found["data"] or (take(*members) if len(members) == 1 else None)
-    if data is None:
-        raise UnusableFile(f"{path} holds {held}. Save the scan under the name 'sinogram'.")
-    angles = found["angles"].read() if found["angles"] else None
-    return Contents(data, found["flats"], found["darks"], angles)
+        return open_named(path, shapes, open_member, dataset and resolve(path, shapes, dataset))
 
 
-def _open_exchange(path: Path) -> Contents:
-    with h5py.File(path, "r") as file:
-        names = sorted(name for name in file if re.fullmatch(r"exchange(_?\d+)?", name))
-        if not names or not isinstance(file[names[0]].get("data"), h5py.Dataset):
-            raise UnusableFile(
-                f"{path} is HDF5 but not Data Exchange: it has no dataset /exchange/data."
-            )
-        group = file[names[0]]
-        arrays: dict[str, DiskArray] = {}
-        axes = {}
-        for role, name in _EXCHANGE_NAMES.items():
-            dataset = group.get(name)
-            if dataset is not None and (dataset.size or role == "data"):
-                # The name within the group also finds a dataset that is linked from another file.
-                arrays[role] = HDF5Array(path, dataset.shape, dataset.dtype, f"{group.name}/{name}")
-                if dataset.ndim == 3 and (stated := _text(dataset.attrs.get("axes", ""))):
-                    axes[role] = _exchange_axes(path, stated)
-        if len(arrays["data"].shape) == 3:
-            axes.setdefault("data", (1, 0, 2))
-        for name in ("data_shift_x", "data_shift_y"):
-            if name in group and np.any(group[name]):
-                warnings.warn(f"The shifts in {name} of {path} are not applied.", stacklevel=2)
-        contents = Contents(arrays["data"], arrays.get("flats"), arrays.get("darks"), counts=True)
-        contents.axes = axes
-        if (theta := group.get("theta")) is not None and theta.size:
-            contents.angles = theta[()]
-            contents.angle_unit = unit_named(_text(theta.attrs.get("units", "")))
-    return contents
+def _open_hdf5(root: Node, dataset: str | None) -> Contents:
+    """Open the scan that `dataset` names or lies in, or by default the first that there is."""
+    named = root / (dataset or "/")
+    if fault := named.broken_link():
+        raise fault
+    if named.is_group:
+        scans = {g.name: (g, g / "data") for g in root.children() if is_exchange(g)}
+        for entry in nexus_entries(root):
+            if frames := find_frames(entry):
+                scans[entry.name] = entry, frames
+        if cil.is_cil(root / cil.DATA):
+            return cil.open_cil(root / cil.DATA)
+        if names := [name for name in scans if f"{name}/".startswith(f"{named.name.rstrip('/')}/")]:
+            group, data = scans[names[0]]
+            contents = (open_exchange if is_exchange(group) else open_nexus)(group, data)
+            if len(names) > 1:
+                others = ", ".join(names[1:])
+                contents.notes.append(f"Read {names[0]}. With --dataset, read {others} instead.")
+            return contents
+    elif cil.is_cil(named):
+        return cil.open_cil(named)
+    elif len(named.shape or ()) >= 2 and is_exchange(named / ".."):
+        return open_exchange(named / "..", named)
+    elif len(named.shape or ()) == 3:
+        for entry in nexus_entries(root):
+            if (frames := find_frames(entry)) and frames.shape == named.shape:
+                return open_nexus(entry, named)
+    return _open_other_hdf5(root, named)
 
 
-def _exchange_axes(path: Path, stated: str) -> tuple[int, ...]:
-    names = [name.strip() for name in stated.lower().split(":")]
-    if len(names) != 3 or names.count("x") != 1 or names.count("y") != 1:
-        raise UnusableFile(f"{path} has the axes '{stated}'. A scan has theta, y and x.")
-    rows, bins = names.index("y"), names.index("x")
-    return rows, 3 - rows - bins, bins
+def _open_other_hdf5(root: Node, named: Node) -> Contents:
+    if named.shape is None:
+        shapes = {node.name: node.shape or () for node in root.descendants()}
+        lack = f"has no dataset {named.name}" if named.target is None else None
+        lack = lack or "is neither NeXus nor Data Exchange, which has /exchange/data"
+        raise UnusableFile(
+            f"{root.path} {lack}. It holds {listing(shapes)}. Name the scan with dataset (--dataset)."
+        )
 
+    def open_dataset(name: str) -> DiskArray:
+        if (array := (root / name).array()) is None:
+            raise UnusableFile(f"{root / name} is empty.")
+        return array
 
-def _text(attribute: object) -> str:
-    """Decode an HDF5 attribute, which may be a string, bytes, or an array of either."""
-    parts = np.ravel(np.asarray(attribute)).tolist()
-    return ":".join(p.decode(errors="replace") if isinstance(p, bytes) else str(p) for p in parts)
+    beside = [n for n in (named / "..").children() if n.shape is not None or n.broken_link()]
+    shapes = {node.name: node.shape or () for node in beside}
+    return open_named(root.path, shapes, open_dataset, named.name, lambda n: (root / n).angles())

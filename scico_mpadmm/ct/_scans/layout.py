@@ -1,13 +1,15 @@
-"""Which axis of an array holds the views, and whether its values are counts."""
+"""Which axis holds the views, which the rows, and whether its values are counts."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._prepare.preprocess import finite_mean
+from .._prepare.preprocess import bin_detector, finite_mean
 from .angles import Angles
 from .contents import Contents
+from .stack import Stack, spread_over
 
 _OPTION = "view_axis (--view-axis)"
+_MOST_ATTENUATION = 50  # far beyond any line integral that can be measured
 
 
 def find_axes(
@@ -63,7 +65,7 @@ def _infer_view_axis(contents: Contents, angles: Angles) -> tuple[int, str]:
     fitting = [axis for axis in fitting if axis != 2]
     if len(fitting) == 1:
         return fitting[0], "the only one that can"
-    for frames in filter(None, (contents.flats, contents.darks)):
+    for frames in filter(None, map(contents.arrays.get, ("flats", "darks"))):
         frame = frames.shape[-2:]
         if shape[0] != shape[1] and frame == shape[1:]:
             return 0, "since the others have the size of the flats or darks"
@@ -94,7 +96,7 @@ def looks_like_counts(sinograms: NDArray) -> bool | None:
         sinograms: A sample of the scan, (rows, views, bins).
 
     Returns:
-        ``None`` if the two ends of the detector are not clearly the highest or the lowest.
+        ``None`` if neither end of the detector is clearly in the air.
     """
     samples = sinograms.reshape(-1, sinograms.shape[-1]).astype(np.float64)
     profile = finite_mean(samples, 0)
@@ -110,4 +112,46 @@ def looks_like_counts(sinograms: NDArray) -> bool | None:
         return True
     if np.median(profile) <= 0 or ends.max() < low + 0.25 * (high - low):
         return False
+    # The object covers one end. The other is air: at zero in line integrals, on top in counts.
+    if ends.min() < 0.002 * high:
+        return False
+    bright = ends.max()
+    if low > 0 and bright > high - 0.1 * (high - low):
+        whole = np.all(np.nan_to_num(samples, posinf=0, neginf=0) % 1 == 0)
+        if whole or bright > _MOST_ATTENUATION or abs(bright - 1) < 0.02:
+            return True
     return None
+
+
+def turns_about_rows(stack: Stack) -> bool:
+    """Tell whether the rotation axis runs along the rows of the frames, and not across them.
+
+    A line of pixels across the axis sees the same slice in every view, so its sum stays level.
+    """
+    rows, views, bins = stack.shape
+    if min(rows, bins) < 8 or views < 3:
+        return False
+    frames = stack.read(range(rows), spread_over(views, 6)).transpose(1, 0, 2)
+    coarse = np.array([_coarsened(frame) for frame in frames])
+    coarse = np.where(np.isfinite(coarse), coarse, finite_mean(coarse.ravel(), 0))
+    # It is not yet known whether the values are counts, so their logarithm is tried too.
+    readings = [coarse, np.log(coarse)] if coarse.min() > 0 else [coarse]
+    return any(map(_only_columns_keep_their_sums, readings))
+
+
+def _coarsened(frame: NDArray) -> NDArray:
+    """Average a frame down to under 256 pixels a side."""
+    for _ in range(2):
+        frame = bin_detector(frame, max(1, frame.shape[1] // 128)).T
+    return frame
+
+
+def _only_columns_keep_their_sums(frames: NDArray) -> bool:
+    change = frames - frames.mean(axis=0)
+    change -= change.mean(axis=(1, 2), keepdims=True)  # the beam flickers
+    of_rows, of_columns = np.std(change.mean(axis=2)), np.std(change.mean(axis=1))
+    noise = np.median(np.abs(np.diff(change, axis=1))) / np.sqrt(frames.shape[2])
+    # The bands of a synchrotron's beam also drift up and down, but are faint and span the frame.
+    local = np.std((change - np.median(change, axis=2, keepdims=True)).mean(axis=2))
+    strong = of_rows > 0.25 * np.std(frames) and of_rows > 0.05 * np.abs(frames).mean()
+    return bool((of_rows if strong else min(of_rows, local)) > max(5 * of_columns, 5 * noise))

@@ -1,226 +1,184 @@
-"""A scan on disk, as a stack of sinograms of line integrals."""
+"""Opening a scan, and inferring from a few of its rows what the file leaves unsaid."""
 
-import operator
 import os
-from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._prepare.preprocess import finite_mean, normalize
+from .._prepare.beam import air_levels
+from .._prepare.preprocess import finite_mean, line_integrals
+from .._prepare.turn import infer_turn
 from . import angles as angle_sources
-from .arrays import DiskArray
+from .angles import HALF_TURN, Angles
 from .contents import Contents
-from .formats import open_contents
-from .layout import find_axes, looks_like_counts
+from .fields import Fields, find_frames, replace_frames, some, without_blanks
+from .formats import open_contents, read_angles, split_source
+from .layout import find_axes, looks_like_counts, turns_about_rows
+from .lengths import describe
+from .sinograms import Scan
+from .stack import Stack, spread_over
 
-_VALUES = ("counts", "line-integrals")
+__all__ = ["Scan", "load_scan"]
 
-
-@dataclass(frozen=True)
-class _Stack:
-    """An array on disk seen as (rows, frames, bins). `axes` has None for an axis that it lacks."""
-
-    array: DiskArray
-    axes: tuple[int | None, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(1 if axis is None else self.array.shape[axis] for axis in self.axes)
-
-    def read(self, rows: range, frames: range | None = None) -> NDArray:
-        wanted = (rows, frames or range(self.shape[1]), range(self.shape[2]))
-        index = {axis: r for axis, r in zip(self.axes, wanted, strict=True) if axis is not None}
-        block = self.array.read([index[axis] for axis in sorted(index)])
-        return block.transpose(list(index)).reshape([len(r) for r in wanted])
-
-
-@dataclass(frozen=True, eq=False)
-class Scan:
-    """A parallel-beam scan, as returned by :func:`load_scan`.
-
-    It is indexed like an array of (rows, views, bins): ``scan[3]`` is the sinogram of detector row
-    3, and ``scan[:8]`` a stack of eight. Each is read from disk when it is asked for, as
-    ``float32`` line integrals with NaN for the values that were not measured.
-
-    Attributes:
-        path: The file or folder.
-        angles: Angle of each view in radians.
-        rows: The detector rows of the file that are selected.
-        views: The views of the file that are selected.
-        notes: Sentences that say how the file was understood.
-    """
-
-    path: Path
-    angles: NDArray = field(repr=False)
-    rows: range
-    views: range
-    notes: tuple[str, ...] = field(repr=False)
-    _data: _Stack = field(repr=False)
-    _counts: bool = field(repr=False)
-    _fields: tuple[_Stack | None, _Stack | None] = field(repr=False)
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """The numbers of rows, views and bins."""
-        return len(self.rows), len(self.views), self._data.shape[2]
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, rows: int | slice) -> NDArray:
-        if not isinstance(rows, slice):
-            if not -len(self) <= operator.index(rows) < len(self):
-                raise IndexError(f"Row {rows} is not among the {len(self)} of the scan.")
-            return self[rows : rows + 1 or None][0]
-        chosen = _narrow(self.rows, rows, "rows")
-        block = self._data.read(chosen, self.views)
-        if self._counts:
-            flats, darks = (
-                [None] * len(chosen) if frames is None else finite_mean(frames.read(chosen), 1)
-                for frames in self._fields
-            )
-            block = np.array([normalize(*row) for row in zip(block, flats, darks, strict=True)])
-        return np.where(np.isfinite(block), block, np.nan).astype(np.float32)
-
-    def select(self, *, rows: int | slice | None = None, views: slice | None = None) -> "Scan":
-        """Return a part of the scan, without reading it.
-
-        Args:
-            rows: One detector row, or a slice of them.
-            views: A slice of the views, such as ``slice(None, None, 9)`` for every ninth.
-        """
-        views = slice(None) if views is None else views
-        return replace(
-            self,
-            rows=_narrow(self.rows, slice(None) if rows is None else rows, "rows"),
-            views=_narrow(self.views, views, "views"),
-            angles=self.angles[views],
-        )
-
-
-def _narrow(available: range, part: int | slice, name: str) -> range:
-    chosen = available[part if isinstance(part, slice) else slice(part, part + 1 or None)]
-    if chosen.step < 0:
-        raise ValueError(f"The step of {name} must be positive.")
-    if not chosen:
-        raise ValueError(
-            f"None of the selected {name} is in the scan, which has 0 to {len(available) - 1}."
-        )
-    return chosen
+_SAMPLE_ROWS = 5
 
 
 def load_scan(
     path: str | os.PathLike[str],
     *,
+    dataset: str | None = None,
     angles: str | os.PathLike[str] | ArrayLike | None = None,
     angle_unit: Literal["degrees", "radians"] | None = None,
     view_axis: int | None = None,
+    rotation_axis: Literal["vertical", "horizontal"] | None = None,
     values: Literal["counts", "line-integrals"] | None = None,
     flats: str | os.PathLike[str] | None = None,
     darks: str | os.PathLike[str] | None = None,
+    level_beam: bool = True,
 ) -> Scan:
-    """Open a parallel-beam scan, leaving its measurements on disk until they are indexed.
+    """Open a scan, leaving its measurements on disk until they are indexed.
 
-    What is not given is taken from the file or inferred, and :attr:`Scan.notes` says how.
+    What is not given is taken from the file or inferred, and :attr:`Scan.notes` says how. In
+    `angles`, `flats` and `darks`, ``"FILE::DATASET"`` names an array within a file.
 
     Args:
-        path: A Data Exchange HDF5, ``.npy``, ``.npz`` or TIFF file, or a folder of numbered TIFFs.
+        path: A Data Exchange, NeXus, ``.mat``, ``.npy``, ``.npz`` or TIFF file, or a folder of
+            numbered TIFFs. With `dataset`, any HDF5 file.
+        dataset: Name of the scan's array in an HDF5, ``.mat`` or ``.npz`` file, or of its group in
+            a file that holds several scans.
         angles: An array, a text or ``.npy`` file, or a range: ``"0:180"`` is divided evenly among
             the views and ``"0:180:0.5"`` has a step. Neither includes its end. By default the
-            file's own angles, or else an even half turn.
+            file's own angles, or else the even half or full turn that the views show.
         angle_unit: Unit of the angles. :attr:`Scan.angles` is in radians either way.
-        view_axis: Axis of the stored array that holds the views. The last of the others holds the
-            detector bins.
+        view_axis: Axis of the stored array that holds the views. The others are the frames' rows
+            and columns.
+        rotation_axis: How the rotation axis lies in the frames. If it is horizontal, the frames'
+            columns are the scan's rows.
         values: Whether the file holds detector counts (or transmissions) or line integrals.
         flats: File or folder of open-beam frames, in place of the scan's own.
         darks: File or folder of frames with the beam off, in place of the scan's own.
+        level_beam: Whether to correct a beam that changes during the scan, where air shows it.
 
     Raises:
         OSError: If a file is missing or may not be read.
         ValueError: If a file is damaged, unknown or ambiguous, or its parts do not fit together.
     """
-    if angle_unit not in (None, *angle_sources.UNITS):
-        raise ValueError(f"angle_unit must be 'degrees' or 'radians', not {angle_unit!r}.")
-    if values not in (None, *_VALUES):
-        raise ValueError(f"values must be 'counts' or 'line-integrals', not {values!r}.")
+    _check_choice("angle_unit", angle_unit, *angle_sources.UNITS)
+    _check_choice("rotation_axis", rotation_axis, "vertical", "horizontal")
+    _check_choice("values", values, "counts", "line-integrals")
+    if level_beam not in (True, False):
+        raise ValueError(f"level_beam must be True or False, not {level_beam!r}.")
     if values == "line-integrals" and (flats is not None or darks is not None):
         raise ValueError("flats and darks apply to counts, but values is 'line-integrals'.")
-    path = Path(path).absolute()
-    contents = open_contents(path)
+    path, named = split_source(path)
+    contents = open_contents(path, dataset or named)
+    contents.require("data")
     for role, source in (("flats", flats), ("darks", darks)):
         if source is not None:
-            setattr(contents, role, open_contents(Path(source).absolute()).data)
-            contents.axes.pop(role, None)
+            replace_frames(contents, role, source)
 
-    if angles is not None:
-        stated = angle_sources.from_argument(angles)
-    elif contents.angles is not None:
-        stated = angle_sources.from_values(contents.angles, path.name, contents.angle_unit)
-    else:
-        stated, angle_unit = angle_sources.HALF_TURN, None
+    stated = _stated_angles(contents, angles)
     axes, reason = find_axes(contents, stated, view_axis)
-    data = _Stack(contents.data, (None, *axes)[-3:])
+    data = Stack(contents.data, (None, *axes)[-3:])
+    roles = () if values == "line-integrals" else ("flats", "darks")
+    frames = [find_frames(contents, role, data) for role in roles] or [None, None]
+    notes = list(contents.notes)
+    if _is_horizontal(contents, data, rotation_axis, notes):
+        data, frames = data.turned(), [stack and stack.turned() for stack in frames]
     rows, views, bins = data.shape
-    radians, angle_note = stated.in_radians(views, angle_unit)
+    radians, angle_note = stated.in_radians(views, None if stated is HALF_TURN else angle_unit)
 
-    fields: tuple[_Stack | None, _Stack | None] = (None, None)
-    if values != "line-integrals":
-        fields = (_frames(contents, "flats", data), _frames(contents, "darks", data))
-    counts, value_note = _interpret_values(contents, data, fields, values)
+    # Reading a sample now also shows up a codec that is not installed.
+    sampled = spread_over(rows, _SAMPLE_ROWS)
+    sample = data.read(sampled)
+    counts, why = _holds_counts(contents, sample, values, any(frames))
+    fields, value_note = None, f"Values: line integrals{why}."
+    if counts:
+        fields = without_blanks(frames[0], frames[1], sampled, sample)
+        value_note = f"Values: counts{why}, normalised by {fields.description}."
+        sample = line_integrals(sample, *(stack and stack.read(sampled) for stack in fields[:2]))
+    air = _air_to_level(sample, fields, notes) if level_beam else None
+    if stated is HALF_TURN and (turn := infer_turn(finite_mean(sample, 0))):
+        radians, angle_note = turn
+
     shape_note = (
-        f"Scan: {views} views of {bins} bins in {_some(rows, 'row')}. "
+        f"Scan: {views} views of {bins} bins in {some(rows, 'row')}. "
         f"Axis {axes[-2]} holds the views, {reason}."
     )
-    notes = (shape_note, angle_note, value_note)
-    return Scan(path, radians, range(rows), range(views), notes, data, counts, fields)
-
-
-def _frames(contents: Contents, role: str, data: _Stack) -> _Stack | None:
-    """Find the layout in which the flats or darks are frames of the scan's detector."""
-    array: DiskArray | None = getattr(contents, role)
-    if array is None:
-        return None
-    layouts: dict[int, list[tuple[int | None, ...]]] = {
-        1: [(None, None, 0)],
-        2: [(0, None, 1), (None, 0, 1), (None, 1, 0)],
-        3: [contents.axes.get(role, data.axes), (1, 0, 2)],
-    }
-    for axes in layouts.get(len(array.shape), []):
-        frames = _Stack(array, axes)
-        complete = sum(axis is not None for axis in axes) == len(array.shape)
-        if complete and frames.shape[::2] == data.shape[::2]:
-            return frames
-    raise ValueError(
-        f"The {role} in {array.path} have the shape {array.shape}, "
-        f"but the detector has {data.shape[0]} rows of {data.shape[2]} bins."
+    return Scan(
+        path,
+        radians,
+        range(rows),
+        range(views),
+        notes=(shape_note, angle_note, value_note, *notes, *describe(contents.geometry)),
+        _data=data,
+        _fields=fields,
+        _air=air,
+        _geometry=contents.geometry,
+        _angles_inferred=stated is HALF_TURN or stated.from_names,
     )
 
 
-def _interpret_values(
-    contents: Contents, data: _Stack, fields: tuple[_Stack | None, ...], values: str | None
+def _check_choice(name: str, value: object, first: str, second: str) -> None:
+    if value not in (None, first, second):
+        raise ValueError(f"{name} must be '{first}' or '{second}', not {value!r}.")
+
+
+def _stated_angles(contents: Contents, angles: str | os.PathLike[str] | ArrayLike | None) -> Angles:
+    if angles is None:
+        contents.require("angles")
+        return contents.angles or HALF_TURN
+    if isinstance(angles, str):
+        path, dataset = split_source(angles)
+        if dataset and path.is_file():
+            return read_angles(path, dataset)
+    return angle_sources.from_argument(angles)
+
+
+def _is_horizontal(contents: Contents, data: Stack, given: str | None, notes: list[str]) -> bool:
+    if given == "horizontal" and data.shape[0] < 2:
+        raise ValueError(
+            f"rotation_axis (--rotation-axis) is 'horizontal', but {data.array.path} has one row."
+        )
+    if given is not None:
+        return given == "horizontal"
+    if contents.geometry.axis_offset is not None or not turns_about_rows(data):
+        return False
+    notes.append(
+        "Rotation axis: horizontal, since the frames' columns keep their sums and the rows do not. "
+        "Each column is a slice (see --rotation-axis)."
+    )
+    return True
+
+
+def _holds_counts(
+    contents: Contents, sample: NDArray, values: str | None, has_frames: bool
 ) -> tuple[bool, str]:
-    rows, views, _ = data.shape
-    # Reading a sample now also shows up a codec that is not installed.
-    middle = range(rows // 2, rows // 2 + 1)
-    sample = data.read(middle, range(0, views, -(-views // 32)))
-    flats, darks = fields
-    if values is not None:
-        counts, why = values == "counts", ""
-    elif flats or darks:
-        counts, why = True, ""
-    elif (seen := looks_like_counts(sample)) is not None:
-        counts, why = seen, f" (inferred: the ends of the detector are {'high' if seen else 'low'})"
-    else:
-        counts, why = contents.counts, " (assumed: give --values if that is wrong)"
-    if not counts:
-        return False, f"Values: line integrals{why}."
-    beam = _some(flats.shape[1], "flat") if flats else "the brighter end of the detector"
-    dark = _some(darks.shape[1], "dark") if darks else "no darks"
-    return True, f"Values: counts{why}, normalised by {beam} and {dark}."
+    """Tell whether the values are counts, and why in words that follow their name."""
+    if values is not None or has_frames:
+        return values != "line-integrals", ""
+    if contents.values is not None:
+        return contents.values == "counts", ", as the format has them"
+    middle = len(sample) // 2
+    for rows in (sample[middle : middle + 1], sample):
+        if (seen := looks_like_counts(rows)) is not None:
+            return (
+                seen,
+                f" (inferred: the air at the detector's end is {'high' if seen else 'low'})",
+            )
+    return contents.counts, " (assumed: give --values if that is wrong)"
 
 
-def _some(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+def _air_to_level(sample: NDArray, fields: Fields | None, notes: list[str]) -> NDArray | None:
+    air = air_levels(sample, with_flats=fields is not None and fields.flats is not None)
+    # Values far beyond any attenuation are in a scale of their own, and tell nothing of a beam.
+    if air is None or np.abs(air).max() > 3:
+        return None
+    low, high = np.exp([-air.max(), -air.min()])
+    notes.append(
+        f"Beam: the air shows {low:.0%} to {high:.0%} of the open beam, so each view is levelled "
+        "(see --no-level-beam)."
+    )
+    return air

@@ -1,0 +1,73 @@
+"""The sinograms of a volume: a scan on disk, or anything that is sliced like an array."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from .._scans.arrays import held
+from .._scans.sinograms import Scan, expect_reading
+from .._scans.stack import RowReader, Stack
+
+
+class Source:
+    """Reads `sinograms` of (rows, views, bins), `chunk_size` rows at a time.
+
+    Attributes:
+        shape: The numbers of rows, views and bins.
+        scan: The sinograms, if they are a :class:`Scan`.
+        rows: The detector row of each sinogram.
+    """
+
+    def __init__(self, sinograms: Any, chunk_size: int) -> None:
+        self.scan = sinograms if isinstance(sinograms, Scan) else None
+        self._stack = sinograms if self.scan else _as_stack(sinograms)
+        self._chunk_size = chunk_size
+        self.shape: tuple[int, ...] = tuple(self._stack.shape)
+        self.rows = self.scan.rows if self.scan else range(self.shape[0])
+        self._reader = None
+        if isinstance(self._stack, h5py.Dataset):
+            array = held(Path(self._stack.file.filename), self._stack)
+            self._reader = RowReader(Stack(array, (0, 1, 2)), self.rows)
+
+    def prepare(self, folder: Path) -> None:
+        """Copy a file that is slow to read by rows, for as long as it is read, to `folder`."""
+        at_a_time = min(self._chunk_size, len(self.rows))
+        if self.scan:
+            expect_reading(self.scan, at_a_time, folder)
+        elif self._reader:
+            self._reader.expect(at_a_time, folder)
+
+    def read(self, indices: Sequence[int]) -> Iterator[tuple[int, NDArray]]:
+        """Yield the sinograms with the ascending `indices`, with NaN for what was not measured."""
+        for _, group in groupby(indices, lambda index: index // self._chunk_size):
+            chunk = list(group)
+            block = self._read(chunk[0], chunk[-1] + 1)
+            yield from ((index, block[index - chunk[0]]) for index in chunk)
+
+    def sample(self, count: int) -> dict[int, NDArray]:
+        """Read up to `count` sinograms that are spread over the stack, by their indices."""
+        spread = sorted({(2 * k + 1) * len(self.rows) // (2 * count) for k in range(count)})
+        if len(self.rows) <= self._chunk_size:
+            return dict(self.read(spread))
+        return {index: self._read(index, index + 1)[0] for index in spread}
+
+    def _read(self, start: int, stop: int) -> NDArray:
+        block = self._reader.read(range(start, stop)) if self._reader else self._stack[start:stop]
+        return np.ma.asarray(block, np.float32).filled(np.nan)
+
+
+def _as_stack(sinograms: Any) -> Any:
+    stack = sinograms if hasattr(sinograms, "shape") else np.asarray(sinograms)
+    if len(stack.shape) == 2:
+        stack = np.asanyarray(stack)[None]
+    if len(stack.shape) != 3 or 0 in stack.shape or np.dtype(stack.dtype).kind not in "iuf":
+        raise ValueError(
+            "sinograms must be a real array of (rows, views, bins), "
+            f"not {stack.dtype} of shape {stack.shape}."
+        )
+    return stack

@@ -1,0 +1,162 @@
+"""A folder of TIFFs: which are the projections, the flats and the darks."""
+
+import os
+import re
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from .arrays import DiskArray, FrameFiles, UnusableFile
+from .contents import Contents
+from .numbering import in_order, series_of
+from .tiff import SUFFIXES, open_tiff, tiff_geometry
+
+_ROLES = {"flats": "flat|white|bright|open ?beam", "darks": "dark"}
+_ABBREVIATIONS = {"flats": "ob|ff|io", "darks": "dc|df|di"}
+_FILLERS = "(s|field|current|image|img|frame|before|after|pre|post|start|end|mean|avg| )*"
+
+
+@dataclass(eq=False)
+class _Series:
+    """Files in one folder whose names differ only in their numbers.
+
+    Attributes:
+        paths: The files.
+        role: ``"flats"`` or ``"darks"`` if their names mention these.
+        certain: Whether the names say nothing else, unlike that of a sample called white oak.
+    """
+
+    paths: list[Path]
+    role: str | None
+    certain: bool
+
+    @property
+    def folder(self) -> Path:
+        return self.paths[0].parent
+
+    @property
+    def frame_shape(self) -> tuple[int, ...] | None:
+        with suppress(ValueError):
+            return open_tiff(self.paths[0]).shape[-2:]
+        return None
+
+
+def open_folder(folder: Path) -> Contents:
+    """Open the numbered TIFFs of a folder in the order of their numbers, with flats and darks."""
+    top, nested = _list_series(folder), []
+    for subfolder in sorted(p for p in folder.iterdir() if p.is_dir() and p.name[0] != "."):
+        with suppress(PermissionError):
+            nested += _list_series(subfolder, _named_role(_words(subfolder.name)))
+    if not top and not nested:
+        raise UnusableFile(f"The folder {folder} holds no TIFF files.")
+
+    contents, scan = Contents(), None
+    with contents.reading("data"):
+        scan = _choose_scan(folder, top, nested)
+        paths, contents.angles = in_order(scan.paths)
+        contents.arrays["data"] = _stack(folder, paths)
+        contents.geometry = tiff_geometry(paths[0])
+        if top + nested != [scan]:
+            ends = dict.fromkeys(str(paths[k].relative_to(folder)) for k in (0, -1))
+            contents.notes.append(f"Projections: {' to '.join(ends)}.")
+    # Other subfolders may hold other scans, with flats of their own.
+    inside = [s for s in nested if scan and s.folder == scan.folder]
+    apart = [s for s in nested if _named_role(_words(s.folder.name))]
+    for role in _ROLES:
+        for place in (inside, top, apart):
+            if paths := sorted(
+                p for s in place if s is not scan and s.role == role for p in s.paths
+            ):
+                with contents.reading(role):
+                    contents.arrays[role] = _stack(folder, paths)
+                break
+    return contents
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", name.lower())
+
+
+def _named_role(words: list[str]) -> str | None:
+    """Return the role of a name that says nothing but its role, such as ``flat_field_after``."""
+    for role, names in _ROLES.items():
+        if re.fullmatch(f"{_FILLERS}({names}|{_ABBREVIATIONS[role]}){_FILLERS}", " ".join(words)):
+            return role
+    return None
+
+
+def _mentioned_role(words: list[str]) -> str | None:
+    """Return the role that a name mentions last."""
+    text = " ".join(words)
+    found = [(m.start(), role) for role, names in _ROLES.items() for m in re.finditer(names, text)]
+    return max(found)[1] if found else None
+
+
+def _list_series(folder: Path, role_of_all: str | None = None) -> list[_Series]:
+    found = defaultdict(list)
+    for path in sorted(folder.iterdir()):
+        if path.suffix.lower() in SUFFIXES and not path.name.startswith("."):
+            found[series_of(path)].append(path)
+    # Words with which every name begins are the sample's, and tell no role.
+    shared = len(os.path.commonprefix([_words(name) for name in found])) if len(found) > 1 else 0
+    series = []
+    for name, paths in found.items():
+        own = _words(name)[shared:]
+        named = role_of_all or _named_role(_words(name)) or _named_role(own)
+        series.append(_Series(paths, named or _mentioned_role(own), named is not None))
+    return series
+
+
+def _choose_scan(folder: Path, top: list[_Series], nested: list[_Series]) -> _Series:
+    candidates = [s for s in top if s.role is None]
+    if len(candidates) <= 1 and all(len(s.paths) == 1 for s in candidates):
+        # Flats, darks or a preview may lie beside a subfolder with projections of their size.
+        shapes = {s.frame_shape for s in top + [s for s in nested if s.certain]}
+        below = [s for s in nested if s.role is None and (not shapes or s.frame_shape in shapes)]
+        if not (candidates and len(open_tiff(candidates[0].paths[0]).shape) == 3):
+            candidates = below or candidates
+    if not candidates:
+        # The name of the sample may mention a role, but it has far more frames than the others.
+        largest, *others = sorted(top + nested, key=lambda s: -len(s.paths))
+        rest = [len(s.paths) for s in others if s.certain or s.folder == largest.folder]
+        outnumbers = len(largest.paths) > 2 * max(rest, default=0)
+        if not others or (not largest.certain and (outnumbers or largest.role in _roles(others))):
+            return largest
+        if len(top) == 1 and not top[0].certain:
+            return top[0]
+        raise UnusableFile(
+            f"The folder {folder} holds flats or darks ({_examples(folder, top + nested)}), "
+            "but no projections of their size."
+        )
+    if len(candidates) > 1:
+        raise UnusableFile(
+            f"The folder {folder} holds more than one series of TIFFs "
+            f"({_examples(folder, candidates)}). Name the scan's subfolder, or move all but the "
+            "scan, its flats and its darks elsewhere."
+        )
+    return candidates[0]
+
+
+def _roles(series: list[_Series]) -> set[str | None]:
+    return {s.role for s in series if s.certain}
+
+
+def _examples(folder: Path, series: list[_Series]) -> str:
+    return ", ".join(sorted(str(s.paths[0].relative_to(folder)) for s in series)[:4])
+
+
+def _stack(folder: Path, paths: list[Path]) -> DiskArray:
+    frames = tuple(open_tiff(path) for path in paths)
+    if len(frames) == 1:
+        return frames[0]
+    for frame in frames:
+        if len(frame.shape) != 2 or frame.shape != frames[0].shape:
+            raise UnusableFile(
+                f"{frame.path} has the shape {frame.shape}. The files of a folder must be single "
+                f"images of one size, and {frames[0].path.name} has {frames[0].shape}."
+            )
+    dtype = np.result_type(*{frame.dtype for frame in frames})
+    return FrameFiles(folder, (len(frames), *frames[0].shape), dtype, frames)
