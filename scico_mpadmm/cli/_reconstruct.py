@@ -38,7 +38,7 @@ def add_parser(commands: Any) -> None:
         "scan",
         metavar="SCAN",
         type=Path,
-        help="HDF5 (Data Exchange, NeXus or other), .mat, .npy, .npz or TIFF file, or a folder of TIFFs",
+        help="Data Exchange, NeXus or other HDF5, .mat, .npy, .npz, TIFF, or a folder of TIFFs",
     )
 
     add = parser.add_argument_group("output").add_argument

@@ -144,7 +144,8 @@ def _open_other_hdf5(root: Node, named: Node) -> Contents:
         lack = f"has no dataset {named.name}" if named.target is None else None
         lack = lack or "is neither NeXus nor Data Exchange, which has /exchange/data"
         raise UnusableFile(
-            f"{root.path} {lack}. It holds {listing(shapes)}. Name the scan with dataset (--dataset)."
+            f"{root.path} {lack}. It holds {listing(shapes)}. "
+            "Name the scan with dataset (--dataset)."
         )
 
     def open_dataset(name: str) -> DiskArray:

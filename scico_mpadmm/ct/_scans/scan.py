@@ -1,7 +1,6 @@
 """Opening a scan, and inferring from a few of its rows what the file leaves unsaid."""
 
 import os
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
