@@ -8,6 +8,8 @@ import pytest
 
 TOOTH = Path(__file__).resolve().parents[2] / "shared" / "data" / "tooth.h5"
 needs_tooth = pytest.mark.skipif(not TOOTH.exists(), reason="the measured scan tooth.h5 is absent")
+SCANS = TOOTH.with_name("scans")
+needs_scans = pytest.mark.skipif(not SCANS.exists(), reason="the measured scans are absent")
 
 
 def half_turn(views):
@@ -61,3 +63,30 @@ class WatchedStack:
     def __getitem__(self, rows):
         self.on_read(rows.start, rows.stop)
         return self.array[rows]
+
+
+def write_hdf5(path, datasets, attrs=None):
+    """Write `datasets` by their full names. `attrs` maps a name to its attributes."""
+    with h5py.File(path, "w") as file:
+        for name, values in datasets.items():
+            if values is not None:
+                file[name] = values
+        for name, values in (attrs or {}).items():
+            file[name].attrs.update(values)
+    return path
+
+
+def disc_sinogram(discs, angles, bins, center=None, distance=np.inf):
+    """Exact line integrals of discs (x, y, radius, attenuation), in bins as seen at the axis.
+
+    `distance` is from a fan's source to its detector in bins.
+    """
+    t = np.arange(bins) - ((bins - 1) / 2 if center is None else center)
+    lean = np.arctan(t / distance)
+    theta, offset = np.asarray(angles)[:, None] - lean, t * np.cos(lean)
+    return sum(
+        2
+        * mu
+        * np.sqrt(np.maximum(r**2 - (offset - x * np.cos(theta) - y * np.sin(theta)) ** 2, 0))
+        for x, y, r, mu in discs
+    )

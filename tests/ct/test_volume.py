@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 from scan_helpers import QUICK, WatchedStack, ellipse_sinogram, half_turn, small_stack
 
 from scico_mpadmm import ConvergenceWarning, ct
-from scico_mpadmm.ct import _slices
+from scico_mpadmm.ct._reconstruction import slices as _slices
 
 STACK, ANGLES = small_stack(5), half_turn(12)
 

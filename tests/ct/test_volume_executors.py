@@ -13,7 +13,7 @@ from scan_helpers import QUICK, WatchedStack, half_turn, small_stack
 
 from scico_mpadmm import ct
 from scico_mpadmm.cli import main
-from scico_mpadmm.ct import _slices
+from scico_mpadmm.ct._reconstruction import slices as _slices
 
 STACK, ANGLES = small_stack(10), half_turn(12)
 

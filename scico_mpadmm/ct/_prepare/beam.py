@@ -21,7 +21,8 @@ def air_levels(sinograms: NDArray, *, with_flats: bool) -> NDArray | None:
         with_flats: Whether they were normalised by flats, whose beam may not have been the scan's.
     """
     rows = [row for row in map(_without_gaps, sinograms) if row.shape[1] >= 16 and len(row) > 2]
-    if not rows:
+    # Air is known only beside an object. A patch without one may as well lie inside it.
+    if not any(map(_shows_object, rows)):
         return None
     contrast = max(float(np.ptp(np.percentile(row - _means(row), [1, 99]))) for row in rows)
     ends = [_air_at_ends(row, contrast, with_flats) for row in rows]
@@ -61,6 +62,12 @@ def _scatter(values: NDArray) -> float:
     return float(1.4826 / np.sqrt(6) * np.median(np.abs(np.diff(values, 2))))
 
 
+def _shows_object(sinogram: NDArray) -> bool:
+    """Tell whether the views, or their mean, vary along the detector by more than their noise."""
+    versions = (sinogram - _means(sinogram), sinogram.mean(axis=0))
+    return any(np.ptp(np.percentile(z, [1, 99])) > 10 * _scatter(z) for z in versions)
+
+
 def _air_at_ends(sinogram: NDArray, contrast: float, with_flats: bool) -> list[NDArray]:
     """Return the level of each end that sees air in most views, with NaN for the other views."""
     width, noise = max(2, sinogram.shape[1] // 32), _scatter(sinogram)
@@ -75,7 +82,7 @@ def _air_at_ends(sinogram: NDArray, contrast: float, with_flats: bool) -> list[N
         if air.mean() >= 0.5:
             strips.append(np.where(air, level, np.nan))
     # Air is at zero at some time in the scan, unless the flats had a brighter beam throughout.
-    near_zero = [strip for strip in strips if np.nanmin(strip) <= 0.03 * contrast + 2 * noise]
+    near_zero = [strip for strip in strips if np.nanmin(strip) <= 0.03 * contrast + noise / 2]
     if near_zero or not with_flats or len(strips) < 2:
         return near_zero
     dim = all(np.nanmin(strip) < _DIMMEST_BEAM for strip in strips)

@@ -59,7 +59,7 @@ def _are_angles(values: np.ndarray, before: str, after: str) -> bool:
     if whole and values.min() >= 0 and np.median(np.diff(np.sort(values))) <= 1:
         return False  # they may just count the files
     return bool(
-        span > 40 and (_ANGLE_WORD.search(before) or values.min() < 0 or (not whole and span > 170))
+        span > 40 and (_ANGLE_WORD.search(before) or values.min() < 0 or (not whole and span > 150))
     )
 
 

@@ -175,9 +175,9 @@ def _air_to_level(sample: NDArray, fields: Fields | None, notes: list[str]) -> N
     # Values far beyond any attenuation are in a scale of their own, and tell nothing of a beam.
     if air is None or np.abs(air).max() > 3:
         return None
-    low, high = np.exp([-air.max(), -air.min()])
+    shares = " to ".join(dict.fromkeys(f"{np.exp(-level):.0%}" for level in (air.max(), air.min())))
     notes.append(
-        f"Beam: the air shows {low:.0%} to {high:.0%} of the open beam, so each view is levelled "
+        f"Beam: the air shows {shares} of the open beam, so each view is levelled "
         "(see --no-level-beam)."
     )
     return air

@@ -1,0 +1,175 @@
+"""What a volume infers once for all its slices, and how it goes on from an earlier release."""
+
+import dataclasses
+import json
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scan_helpers import QUICK, disc_sinogram, half_turn, small_stack
+from scipy.io import savemat
+
+from scico_mpadmm import ct
+from scico_mpadmm.ct._reconstruction import partial, slices
+from scico_mpadmm.ct._scans.arrays import HeldArray
+
+DISCS = [(2, -1, 18, 0.01), (10, 7, 6, 0.02), (-6, 3, 3, 0.03)]
+RELEASED = Path(__file__).with_name("released_run.partial")  # two slices, left by version 0.1.0
+RELEASED_STACK = np.round(small_stack(5) * 256) / 256
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The arguments with which each slice is solved, by a stand-in that compiles nothing."""
+    made = []
+
+    def record(sinogram, angles, progress, **settings):
+        made.append({"sinogram": sinogram, "angles": angles, **settings})
+        figures = dict.fromkeys((f.name for f in dataclasses.fields(ct.Reconstruction)), 1.0)
+        image = np.zeros((settings["size"],) * 2)
+        own = {"image": image, "converged": True, "notes": ("Rings: fitted.",)}
+        return ct.Reconstruction(**figures | own | {"misfit": sinogram[0, 0]})
+
+    monkeypatch.setattr(slices, "reconstruct", record)
+    return made
+
+
+@pytest.mark.parametrize(
+    ("options", "axes"),
+    [
+        ({"center": "auto"}, np.linspace(28.5, 34.5, 7)),
+        ({"center": "auto", "tilt": 1.0}, np.linspace(28.5, 34.5, 7)),
+        ({"center": 30, "tilt": -0.5}, np.linspace(31.5, 28.5, 7)),
+        ({"center": "auto", "tilt": 0}, [31.5] * 7),
+        ({"center": 30}, [30] * 7),
+    ],
+)
+def test_tilted_axis(tmp_path, calls, options, axes):
+    angles = half_turn(30)
+    stack = [disc_sinogram(DISCS, angles, 64, center) for center in np.linspace(28.5, 34.5, 7)]
+    result = ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", **options)
+    assert_allclose([call["center"] for call in calls], axes, atol=0.1)
+    record = json.loads((tmp_path / "v.npy.json").read_text())
+    assert record["slices"]["center"] == [call["center"] for call in calls] == list(result.centers)
+    assert result.notes[-1] == "Rings: fitted (so in 7 of 7 slices)."
+
+
+def test_half_acquisition_has_one_size_for_all_slices(tmp_path, calls):
+    angles = 2 * half_turn(60)
+    stack = [disc_sinogram(discs, angles, 30, 5.5) for discs in ([(0, 0, 3, 0.01)], DISCS)]
+    assert ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center=5.5).shape == (2, 48, 48)
+    assert [call["size"] for call in calls] == [48, 48]
+
+
+def test_misfit_is_reported_once(tmp_path, calls):
+    stack = small_stack(3)
+    stack[1:, 0, 0] = 40
+    with pytest.warns(UserWarning, match="2 of 3 slices.* does not fit the data") as caught:
+        ct.reconstruct_volume(stack, half_turn(12), tmp_path / "v.npy")
+    assert len(caught) == 1
+
+
+def fan_file(tmp_path, degrees, sense=1, **changes):
+    sinogram = disc_sinogram(DISCS, sense * np.deg2rad(degrees), 64, distance=80)
+    lengths = {"distanceSourceOrigin": 20, "distanceSourceDetector": 40, "pixelSizePost": 0.5}
+    parameters = {"angles": degrees, **lengths, **changes}
+    savemat(tmp_path / "s.mat", {"CtData": {"sinogram": sinogram, "parameters": parameters}})
+    return ct.load_scan(tmp_path / "s.mat")
+
+
+@pytest.mark.parametrize(("span", "sense"), [(360, 1), (360, -1), (60, 1)])
+def test_fan_is_taken_from_the_file(tmp_path, calls, span, sense):
+    scan = fan_file(tmp_path, np.linspace(0, span, 40, endpoint=False), sense)
+    ct.reconstruct_volume(scan, scan.angles, tmp_path / "v.npy", center="auto")
+    expected = {"bin_size": 0.5, "source_distance": 20, "detector_distance": 40, "direction": sense}
+    assert calls[0].items() >= expected.items()
+    assert calls[0]["center"] == pytest.approx(31.5, abs=0.2)
+    assert json.loads((tmp_path / "v.npy.json").read_text())["scan"]["length_unit"] == "mm"
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"distanceSourceDetector": 10}, "detector_distance.*distanceSourceDetector"),
+        ({"distanceSourceOrigin": 2, "pixelSizePost": 1}, "inside the image.*SourceOrigin"),
+        ({"distanceSourceOrigin": np.nan}, "distanceSourceOrigin.*--source-distance"),
+    ],
+)
+def test_bad_distances_of_a_file_are_named_and_can_be_replaced(tmp_path, calls, changes, message):
+    scan = fan_file(tmp_path, np.arange(0.0, 360, 30), **changes)
+    with pytest.raises(ValueError, match=message):
+        ct.reconstruct_volume(scan, scan.angles, tmp_path / "v.npy")
+    given = {"source_distance": 50, "detector_distance": 100, "direction": 1}
+    ct.reconstruct_volume(scan, scan.angles, tmp_path / "v.npy", **given)
+    ct.reconstruct_volume(scan, scan.angles, tmp_path / "p.npy", source_distance=np.inf)
+    assert [call["detector_distance"] for call in calls] == [100, None]
+
+
+def test_slices_are_binned_before_they_are_sent(tmp_path, calls):
+    fan = {"source_distance": 100, "detector_distance": 200, "direction": 1}
+    with ThreadPoolExecutor(1) as executor:
+        options = {"binning": 4, "executor": executor, **fan}
+        ct.reconstruct_volume(small_stack(1), half_turn(12), tmp_path / "v.npy", **options)
+    assert calls[0]["sinogram"].nbytes == small_stack(1).nbytes / 4
+    assert (calls[0]["center"], calls[0]["detector_distance"]) == (2.5, 50)
+
+
+def test_binning_first_gives_the_same_image(tmp_path):
+    (sinogram,), options = small_stack(1, bins=49), {"binning": 2, "bin_size": 0.25, **QUICK}
+    ct.reconstruct_volume(sinogram, half_turn(12), tmp_path / "v.npy", center=23.5, **options)
+    expected = ct.reconstruct(sinogram, half_turn(12), center=23.5, **options).image
+    assert_array_equal(np.load(tmp_path / "v.npy"), expected)
+
+
+def test_open_dataset_that_is_compressed_by_views_is_read_once(tmp_path, calls, monkeypatch):
+    stack, sizes, read = small_stack(20), [], HeldArray._read
+    monkeypatch.setattr(HeldArray, "_read", lambda *a: sizes.append(len(a[1][0])) or read(*a))
+    with h5py.File(tmp_path / "s.h5", "w") as file:
+        dataset = file.create_dataset("s", data=stack, chunks=(20, 1, 24), compression="gzip")
+        ct.reconstruct_volume(dataset, half_turn(12), tmp_path / "v.npy", center="auto", tilt=0)
+    assert sizes == [20]
+    assert_array_equal([call["sinogram"] for call in calls], stack)
+
+
+@pytest.mark.parametrize("from_file", [False, True])
+def test_run_of_the_first_release_goes_on(tmp_path, calls, monkeypatch, from_file):
+    monkeypatch.setattr("scico_mpadmm.ct._reconstruction.resume.__version__", "9.0")
+    shutil.copytree(RELEASED, tmp_path / "v.npy.partial")
+    sinograms, angles = RELEASED_STACK, half_turn(12)
+    if from_file:
+        np.save(tmp_path / "s.npy", RELEASED_STACK)
+        sinograms = dataclasses.replace(
+            ct.load_scan(tmp_path / "s.npy", view_axis=1, angles=angles), _air=np.ones(12)
+        )
+    call = {"output": tmp_path / "v.npy", "center": "auto", **QUICK}
+    with pytest.raises(ValueError, match="rings was False, not True"):
+        ct.reconstruct_volume(sinograms, angles, rings=True, **call)
+    ct.reconstruct_volume(sinograms, angles, png=tmp_path / "v.png", **call)
+    finished = [np.load(path)["image"] for path in sorted(RELEASED.glob("*.npz"))]
+    assert_array_equal(np.load(tmp_path / "v.npy")[:2], finished)
+    assert_array_equal([call["sinogram"] for call in calls], RELEASED_STACK[2:])
+    assert {(call["center"], call["rings"]) for call in calls} == {(11.5, False)}
+
+
+def test_run_goes_on_with_what_it_had_inferred(tmp_path, calls, monkeypatch):
+    angles = half_turn(30)
+    stack = [disc_sinogram(DISCS, angles, 64, center) for center in (29, 30, 31, 32)]
+    save = partial.PartialRun.save
+
+    def stop_at_the_third(run, index, fields):
+        if index == 2:
+            raise KeyboardInterrupt
+        save(run, index, fields)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(partial.PartialRun, "save", stop_at_the_third)
+        ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center="auto")
+    with pytest.raises(ValueError, match="tilt was"):
+        ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center="auto", tilt=0)
+    monkeypatch.setattr("scico_mpadmm.ct._reconstruction.plan.fit_axis", None)
+    ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center="auto")
+    assert_allclose([call["center"] for call in calls], [29, 30, 31, 31, 32], atol=0.1)
