@@ -59,11 +59,14 @@ def test_one_row_equals_the_call_from_python():
 
 def test_options_reach_the_solver():
     options = "--size 10 --pixel-size 0.9 --tv-weight 0.2 --binning 2 --data-term l2 --nonnegative"
+    options += " --rings off --bin-size 0.5 --direction=-1"
     assert run(f"-o x.npy --rows :2 --center 11 --penalty mpsra --angles=-90:90 {options}") == 0
     assert np.load("x.npy").shape == (2, 10, 10) and np.load("x.npy").min() >= 0
     assert settings_of("x.npy") == {
         **{"size": 10, "pixel_size": 0.9, "tv_weight": 0.2, "binning": 2, "data_term": "l2"},
         **{"nonnegative": True, "center": 11, "penalty": "mpsra", **QUICK},
+        **{"rings": False, "bin_size": 0.5, "direction": -1},
+        **{"source_distance": None, "detector_distance": None},
     }
 
 
@@ -86,6 +89,12 @@ def test_output_is_replaced_only_on_request(capsys):
         ("-o x.npy --flats absent.tif", "no such file"),
         ("-o x.npy --angles 0:180:10", "18 angles"),
         ("-o x.npy --angles absent.txt", "neither a file nor a range"),
+        ("-o x.npy --dataset absent", "no dataset /absent"),
+        ("-o x.npy --bin-size file", "states no pixel size"),
+        ("-o x.npy --source-distance 90", "detector_distance"),
+        ("-o x.npy --source-distance 90 --detector-distance 30", "detector_distance"),
+        ("-o x.npy --source-distance 9 --detector-distance 10", "inside the image"),
+        ("-o x.npy --tilt nan", "tilt"),
         ("-o x.npy --row 3", "0 to 2"),
         ("-o x.npy --tv-weight -1", "tv_weight"),
         ("-o x.npy --penalty best", "penalty"),
@@ -99,7 +108,9 @@ def test_bad_input_gives_one_line(capsys, options, cause):
     assert [path.name for path in Path().iterdir()] == ["scan.h5"]
 
 
-@pytest.mark.parametrize("option", ["--views 9", "--views ::0", "--every 0", "--center middle"])
+@pytest.mark.parametrize(
+    "option", ["--views 9", "--views ::0", "--every 0", "--center middle", "--rings yes"]
+)
 def test_malformed_option(capsys, option):
     with pytest.raises(SystemExit, match="2"):
         run(f"-o x.npy {option}")

@@ -31,7 +31,8 @@ def calls(monkeypatch):
         made.append({"sinogram": sinogram, "angles": angles, **settings})
         figures = dict.fromkeys((f.name for f in dataclasses.fields(ct.Reconstruction)), 1.0)
         image = np.zeros((settings["size"],) * 2)
-        own = {"image": image, "converged": True, "notes": ("Rings: fitted.",)}
+        own = {"image": image, "converged": True, "notes": ("Rings: fitted.",), "residual": None}
+        own |= dict.fromkeys(("rho_history", "residual_history"), np.ones((3, 2)))
         return ct.Reconstruction(**figures | own | {"misfit": sinogram[0, 0]})
 
     monkeypatch.setattr(slices, "reconstruct", record)

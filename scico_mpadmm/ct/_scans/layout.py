@@ -140,9 +140,9 @@ def turns_about_rows(stack: Stack) -> bool:
 
 
 def _coarsened(frame: NDArray) -> NDArray:
-    """Average a frame down to under 256 pixels a side."""
+    """Average a frame down to under 100 pixels a side."""
     for _ in range(2):
-        frame = bin_detector(frame, max(1, frame.shape[1] // 128)).T
+        frame = bin_detector(frame, max(1, frame.shape[1] // 48)).T
     return frame
 
 

@@ -54,7 +54,7 @@ def _hdf5_variables(root: Node) -> Variables:
         if name.startswith("#") or not kind or node.attribute("MATLAB_empty"):
             continue
         if kind == "char":
-            yield name, "".join(map(chr, np.ravel(node.values())))
+            yield name, "".join(map(chr, np.ravel(node.target)))
         elif node.target.dtype.kind in "iuf" and (array := node.array(transposed=True)):
             yield name, array
 

@@ -103,7 +103,7 @@ def _angles(entry: Node, is_view: NDArray) -> Angles | None:
         standard = node.stem == "rotation_angle"
         if node.shape != is_view.shape and not (standard and node.shape):
             continue
-        values = np.ravel(node.values())
+        values = np.asarray(node.values()).ravel()
         values = values[is_view] if values.shape == is_view.shape else values
         # Other motors have angles too, but stand still.
         if standard or (values.dtype.kind in "iuf" and values.size and np.ptp(values) > 1):

@@ -97,10 +97,11 @@ def load_scan(
     if counts:
         fields = without_blanks(frames[0], frames[1], sampled, sample)
         value_note = f"Values: counts{why}, normalised by {fields.description}."
-        sample = line_integrals(sample, *(stack and stack.read(sampled) for stack in fields[:2]))
+        sample = line_integrals(sample, *(s.read(sampled) if s else None for s in fields[:2]))
     air = _air_to_level(sample, fields, notes) if level_beam else None
     if stated is HALF_TURN and (turn := infer_turn(finite_mean(sample, 0))):
-        radians, angle_note = turn
+        radians, kind = turn[0], "full" if turn[0][-1] > 1.5 * np.pi else "half"
+        angle_note = f"{turn[1]} Give --angles if this is not an even {kind} turn."
 
     shape_note = (
         f"Scan: {views} views of {bins} bins in {some(rows, 'row')}. "

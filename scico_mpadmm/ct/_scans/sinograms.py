@@ -65,7 +65,7 @@ class Scan:
     @cached_property
     def _readers(self) -> tuple[RowReader, list[RowReader | None]]:
         fields = (self._fields or Fields())[:2]
-        frames = [stack and RowReader(stack, self.rows) for stack in fields]
+        frames = [RowReader(stack, self.rows) if stack else None for stack in fields]
         return RowReader(self._data, self.rows, self.views), frames
 
     def __len__(self) -> int:
@@ -80,7 +80,7 @@ class Scan:
         data, fields = self._readers
         block = data.read(chosen)
         if self._fields is not None:
-            block = line_integrals(block, *(reader and reader.read(chosen) for reader in fields))
+            block = line_integrals(block, *(r.read(chosen) if r else None for r in fields))
         if self._air is not None:
             block = block - self._air[self.views, None]
         return np.where(np.isfinite(block), block, np.nan).astype(np.float32)
