@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -12,7 +13,7 @@ from numpy.testing import assert_array_equal
 from scan_helpers import QUICK, WatchedStack, half_turn, small_stack
 
 from scico_mpadmm import ct
-from scico_mpadmm.cli import main
+from scico_mpadmm.cli import _cluster, main
 from scico_mpadmm.ct._reconstruction import slices as _slices
 
 STACK, ANGLES = small_stack(10), half_turn(12)
@@ -79,3 +80,40 @@ def test_dask_gives_the_same_volume_also_when_a_worker_is_killed(tmp_path, expec
         ct.reconstruct_volume(stack, ANGLES, output, executor=executor, chunk_size=2, **QUICK)
         assert len(workers) == 1
         assert_array_equal(np.load(output), expected)
+
+
+@pytest.fixture
+def cluster_of_threads(monkeypatch):
+    """A cluster within this process, whose one worker has nothing to do."""
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(_cluster, "_GRACE_SECONDS", 0.2)
+    monkeypatch.setattr(_cluster, "_CONNECT_SECONDS", 2)
+    local = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with distributed.LocalCluster(
+        n_workers=1, processes=False, scheduler_kwargs=local, **options
+    ) as cluster:
+        yield cluster
+
+
+def test_scheduler_that_lacks_the_package(cluster_of_threads, monkeypatch):
+    monkeypatch.setitem(sys.modules, "scico_mpadmm", None)
+    with (
+        pytest.raises(ImportError, match="scheduler at .* lacks the package"),
+        _cluster.dask_executor(cluster_of_threads.scheduler_address),
+    ):
+        pass
+
+
+@pytest.mark.parametrize("message", ["lost all its workers", "scheduler at .* was lost"])
+def test_lost_cluster_fails_its_tasks(cluster_of_threads, message):
+    cluster = cluster_of_threads
+    with _cluster.dask_executor(cluster.scheduler_address) as placement:
+        assert placement["executor"].submit(abs, -3).result() == 3
+        _cluster._GRACE_SECONDS = 0.2 if "workers" in message else 600
+        cluster.sync(cluster.workers[0].close)
+        with pytest.raises(OSError, match=f"{message}.* Finished slices are kept"):
+            waiting = placement["executor"].submit(abs, -4)
+            if "scheduler" in message:
+                cluster.sync(cluster.scheduler.close)
+            waiting.result()

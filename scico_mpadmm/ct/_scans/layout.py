@@ -149,9 +149,12 @@ def _coarsened(frame: NDArray) -> NDArray:
 def _only_columns_keep_their_sums(frames: NDArray) -> bool:
     change = frames - frames.mean(axis=0)
     change -= change.mean(axis=(1, 2), keepdims=True)  # the beam flickers
-    of_rows, of_columns = np.std(change.mean(axis=2)), np.std(change.mean(axis=1))
-    noise = np.median(np.abs(np.diff(change, axis=1))) / np.sqrt(frames.shape[2])
+    pixel_noise = (np.median(np.abs(np.diff(change, 2, axis=1))) / 0.6745) ** 2 / 6
+    row_noise, column_noise = pixel_noise / frames.shape[2], pixel_noise / frames.shape[1]
+    of_rows, of_columns = np.var(change.mean(axis=2)), np.var(change.mean(axis=1))
     # The bands of a synchrotron's beam also drift up and down, but are faint and span the frame.
-    local = np.std((change - np.median(change, axis=2, keepdims=True)).mean(axis=2))
-    strong = of_rows > 0.25 * np.std(frames) and of_rows > 0.05 * np.abs(frames).mean()
-    return bool((of_rows if strong else min(of_rows, local)) > max(5 * of_columns, 5 * noise))
+    if np.sqrt(of_rows) < max(0.25 * np.std(frames), 0.05 * np.abs(frames).mean()):
+        local = change - np.median(change, axis=2, keepdims=True)
+        of_rows = min(of_rows, np.var(local.mean(axis=2)))
+    beyond_noise = max(of_columns - column_noise, 0.1 * column_noise, 1e-12 * np.var(frames))
+    return bool(of_rows > 3 * row_noise and of_rows - row_noise > 20 * beyond_noise)

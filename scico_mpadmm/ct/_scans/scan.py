@@ -168,7 +168,8 @@ def _holds_counts(
                 seen,
                 f" (inferred: the air at the detector's end is {'high' if seen else 'low'})",
             )
-    return contents.counts, " (assumed: give --values if that is wrong)"
+    positive_integers = sample.dtype.kind in "iu" and np.percentile(sample, 25) > 0
+    return bool(contents.counts or positive_integers), " (assumed: give --values if that is wrong)"
 
 
 def _air_to_level(sample: NDArray, fields: Fields | None, notes: list[str]) -> NDArray | None:
