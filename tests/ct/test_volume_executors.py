@@ -84,7 +84,7 @@ def test_dask_gives_the_same_volume_also_when_a_worker_is_killed(tmp_path, expec
 
 @pytest.fixture
 def cluster_of_threads(monkeypatch):
-    """A cluster within this process, whose one worker has nothing to do."""
+    """A cluster within this process, which is soon given up for lost."""
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(_cluster, "_GRACE_SECONDS", 0.2)
     monkeypatch.setattr(_cluster, "_CONNECT_SECONDS", 2)
@@ -115,5 +115,5 @@ def test_lost_cluster_fails_its_tasks(cluster_of_threads, message):
         with pytest.raises(OSError, match=f"{message}.* Finished slices are kept"):
             waiting = placement["executor"].submit(abs, -4)
             if "scheduler" in message:
-                cluster.sync(cluster.scheduler.close)
+                cluster.close()
             waiting.result()

@@ -59,6 +59,16 @@ def test_tilted_axis(tmp_path, calls, options, axes):
     assert result.notes[-1] == "Rings: fitted (so in 7 of 7 slices)."
 
 
+def test_row_without_an_object_takes_the_axis_of_the_others(tmp_path, calls):
+    angles = half_turn(30)
+    stack = np.array([disc_sinogram(DISCS, angles, 64, center) for center in np.arange(28.0, 35)])
+    stack[1] = 0
+    np.savez(tmp_path / "s.npz", sinogram=stack, angles=angles)
+    row = ct.load_scan(tmp_path / "s.npz").select(rows=1)
+    result = ct.reconstruct_volume(row, angles, tmp_path / "v.npy", center="auto")
+    assert result.settings["center"] == pytest.approx(29, abs=0.1)
+
+
 def test_half_acquisition_has_one_size_for_all_slices(tmp_path, calls):
     angles = 2 * half_turn(60)
     stack = [disc_sinogram(discs, angles, 30, 5.5) for discs in ([(0, 0, 3, 0.01)], DISCS)]

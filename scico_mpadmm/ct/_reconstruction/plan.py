@@ -1,6 +1,8 @@
 """The settings that the slices of a volume share, settled once from a few of its rows."""
 
 import math
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,12 +16,13 @@ from .._prepare.tilt import fit_axis
 from .._projectors.arc import covered_arc
 from .._scans.contents import Geometry
 from .._scans.lengths import NAMES, lengths_of
-from .._scans.sinograms import stated_geometry
+from .._scans.sinograms import across_detector, stated_geometry
 from .infer import infer_settings, turned_angles
 from .settings import check_settings, distance_in_bins
 from .source import Source
 
 _SAMPLE_ROWS = 7
+_CLEAR_AXIS = 0.08  # standard error in bins, below which a row needs no help from the others
 
 
 @dataclass
@@ -88,8 +91,7 @@ def make_plan(source: Source, angles: NDArray, given: dict[str, Any], tilt: floa
     if find_sense:
         _settle_direction(plan, list(sample.values()), angles, stated.direction)
     if find_axis:
-        places = _from_middle(source)[list(sample)]
-        _settle_axis(plan, list(sample.values()), places, angles, tilt == "auto")
+        _settle_axis(plan, source, sample, angles, tilt == "auto")
     settled = {name: settings[name] for name in ("center", "direction")}
     plan.settings, notes = infer_settings(list(sample.values()), angles, **given | settled)
     plan.inferred += ["size"] * (plan.settings["size"] != settings["size"])
@@ -124,17 +126,40 @@ def _settle_direction(plan: Plan, rows: list[NDArray], angles: NDArray, stated: 
 
 
 def _settle_axis(
-    plan: Plan, rows: list[NDArray], places: NDArray, angles: NDArray, find_tilt: bool
+    plan: Plan, source: Source, sample: dict[int, NDArray], angles: NDArray, find_tilt: bool
 ) -> None:
     turned, distance = turned_angles(angles, plan.settings), distance_in_bins(plan.settings)
-    if find_tilt:
+    rows, places = list(sample.values()), _from_middle(source)[list(sample)]
+    where = ""
+    if len(source.rows) == 1 and (center := _by_other_rows(source, rows[0], turned, distance)):
+        where = " from rows across the detector, since this row shows it poorly"
+    elif find_tilt:
         center, slope = fit_axis(rows, places.tolist(), turned, distance)
         plan.tilt = float(f"{slope:.4g}")
         plan.inferred.append("tilt")
     else:
         found = estimate_centers(rows, turned, distance).items()
-        center = agreed_center(
-            [e._replace(center=e.center - plan.tilt * places[k]) for k, e in found]
-        )
-    tilted = f" in the middle row, tilted by {plan.tilt:.3g} bins a row" if plan.tilt else ""
-    plan.settle("center", round(center, 2), f"Rotation axis: found at bin {center:.2f}{tilted}.")
+        upright = [e._replace(center=e.center - plan.tilt * places[k]) for k, e in found]
+        center = agreed_center(upright)
+    if plan.tilt and len(source.rows) > 1:
+        where = f" in the middle row, tilted by {plan.tilt:.3g} bins a row"
+    plan.settle("center", round(center, 2), f"Rotation axis: found at bin {center:.2f}{where}.")
+
+
+def _by_other_rows(source: Source, row: NDArray, angles: NDArray, distance: float) -> float | None:
+    """Find the axis of the one selected `row` of a scan from the others, if its own is in doubt."""
+    others = source.scan and across_detector(source.scan, _SAMPLE_ROWS)
+    if not others or len(others) < 3:
+        return None
+    own = None
+    with suppress(ValueError):
+        own = estimate_centers([row], angles, distance)[0]
+    if own is not None and own.error < _CLEAR_AXIS:
+        return None
+    with warnings.catch_warnings(), suppress(ValueError, UserWarning):
+        warnings.simplefilter("error", UserWarning)  # the others are in doubt as well
+        center = fit_axis(others[:], others.rows, angles, distance).at(source.rows[0])
+        # Rows that disagree by more than their doubt are not slices of one scan.
+        if own is None or abs(center - own.center) < max(2, 3 * own.error):
+            return center
+    return None

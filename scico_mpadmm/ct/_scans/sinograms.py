@@ -13,7 +13,7 @@ from .angles import HALF_TURN
 from .contents import Geometry
 from .fields import Fields
 from .lengths import lengths_of
-from .stack import RowReader, Stack
+from .stack import RowReader, Stack, spread_over
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +106,11 @@ def expect_reading(scan: Scan, at_a_time: int, folder: Path) -> None:
     data, fields = scan._readers
     for reader in filter(None, (data, *fields)):
         reader.expect(at_a_time, folder)
+
+
+def across_detector(scan: Scan, count: int) -> Scan:
+    """Return up to `count` rows spread over the whole detector, whichever are selected."""
+    return replace(scan, rows=spread_over(scan._data.shape[0], count))
 
 
 def stated_geometry(scan: Scan) -> Geometry:
