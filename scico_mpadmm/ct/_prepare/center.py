@@ -15,12 +15,13 @@ from .._projectors.arc import covered_arc
 from .._projectors.base import as_angles
 from .._projectors.fan import fan_distance
 from .centroids import Estimate, fit_centroids, holds_whole_object
-from .despeckle import cleaned, despeckled, noise_level, sample_views, with_gaps
+from .despeckle import cleaned, despeckled, filled, noise_level, sample_views, with_gaps
 from .fan_rays import as_parallel, coarse_misfit
 from .opposites import match_opposites
 
 _ADVICE = "Give center (--center)."
 _MAX_VIEWS = 360  # more add time and no accuracy
+_DIRECTION_VIEWS = 48
 _DOUBTFUL = 0.5  # standard error, in bins, above which the caller is warned
 _SHORTEST_FAN_ARC = np.deg2rad(135)  # on less, a shifted axis is too like a shifted object
 _CLEARLY_BETTER = 1.5  # ratio of the misfits of the two senses of rotation
@@ -124,10 +125,10 @@ def find_direction(
     misfits = np.zeros(2)
     for sinogram in sinograms:
         with suppress(ValueError):  # a blank row tells nothing
-            data, theta = _usable_views(sinogram, angles)
+            data, theta = sample_views(*_usable_views(sinogram, angles), _DIRECTION_VIEWS)
             clean = cleaned(data)
             for index, turned in enumerate((theta, -theta)):
-                axis = _fan_axis(clean, turned, distance).center if center is None else center
+                axis = _estimate_fan(data, turned, distance).center if center is None else center
                 misfits[index] += coarse_misfit(clean, turned, distance, axis)
     if misfits.max() <= _CLEARLY_BETTER * misfits.min():
         return None
@@ -161,7 +162,9 @@ def _estimate(sinogram: NDArray, angles: NDArray) -> Estimate:
         # The fit is closest for the cleaning that removes the outliers and spares the object.
         fits = (fit_centroids(version[whole], angles[whole]) for version in versions)
         estimates = [fit for fit in fits if fit and 0 <= fit.center <= sinogram.shape[1] - 1]
-    if not whole.all() and (match := match_opposites(typical, angles)):
+    if not whole.all() and (match := match_opposites(typical, versions[0], angles)):
+        if covered_arc(angles).full:
+            return match  # a view that seems whole may be cut, and this way does not mind
         estimates.append(match)
     if not estimates:
         raise ValueError(
@@ -172,23 +175,22 @@ def _estimate(sinogram: NDArray, angles: NDArray) -> Estimate:
 
 
 def _estimate_fan(sinogram: NDArray, angles: NDArray, distance: float) -> Estimate:
-    return _fan_axis(cleaned(sinogram), angles, distance)
-
-
-def _fan_axis(clean: NDArray, angles: NDArray, distance: float) -> Estimate:
     """Sort the rays about a guess of the axis, whose error does little but turn the object."""
-    estimate = unknown = Estimate((clean.shape[1] - 1) / 2, np.inf)
+    estimate = unknown = Estimate((sinogram.shape[1] - 1) / 2, np.inf)
     arc = covered_arc(angles)
     if arc.span < _SHORTEST_FAN_ARC:
         return unknown
+    versions = cleaned(sinogram), filled(sinogram)
     for _ in range(4):
-        views, turned = as_parallel(clean, angles, distance, guess := estimate.center)
-        found = match_opposites(views, turned) if arc.full else None
-        whole = holds_whole_object(views, noise_level(views))
-        if found is None and whole.sum() >= max(4, len(whole) // 4):
+        guess = estimate.center
+        (views, turned), (raw, _) = (as_parallel(z, angles, distance, guess) for z in versions)
+        if len(views) < 3:
+            return unknown
+        whole, found = holds_whole_object(views, noise_level(views)), None
+        if not arc.full and whole.sum() >= max(4, len(whole) // 4):
             found = fit_centroids(views[whole], turned[whole])
-        found = found or match_opposites(views, turned)
-        if found is None or not 0 <= found.center <= clean.shape[1] - 1:
+        found = found or match_opposites(views, raw, turned)
+        if found is None or not 0 <= found.center <= sinogram.shape[1] - 1:
             return unknown
         estimate = found
         if abs(estimate.center - guess) < 0.5:

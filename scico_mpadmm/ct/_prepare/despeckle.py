@@ -22,7 +22,7 @@ def despeckled(sinogram: NDArray) -> Iterator[NDArray]:
     """
     # Blanking what recurs is exact for salt and pepper, but would join other outliers in the air.
     for start in (sinogram, _without_clipped(sinogram)):
-        yield _filled(start)
+        yield filled(start)
         for width in (3, 5, 9):
             yield (version := _smoothed(start, width))
             if width == 5:
@@ -53,10 +53,11 @@ def noise_level(sinogram: NDArray) -> float:
 def _smoothed(sinogram: NDArray, width: int) -> NDArray:
     for window in (width, min(width, 5), min(width, 5)):
         sinogram = _without_spikes(sinogram, window)
-    return _filled(sinogram)
+    return filled(sinogram)
 
 
-def _filled(sinogram: NDArray) -> NDArray:
+def filled(sinogram: NDArray) -> NDArray:
+    """Interpolate each view across its gaps."""
     bins = np.arange(sinogram.shape[1])
     known = np.isfinite(sinogram)
     return np.array([np.interp(bins, bins[k], v[k]) for v, k in zip(sinogram, known, strict=True)])

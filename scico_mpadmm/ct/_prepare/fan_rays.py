@@ -5,9 +5,8 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from .._projectors.arc import covered_arc
-from .despeckle import sample_views
 
-_COARSE_VIEWS, _COARSE_BINS, _BLOBS_ACROSS = 48, 24, 25
+_COARSE_BINS, _BLOBS_ACROSS = 24, 25
 _RIDGE = 1e-5  # relative to the mean of the normal matrix's diagonal
 
 
@@ -50,7 +49,6 @@ def coarse_misfit(sinogram: NDArray, angles: NDArray, distance: float, center: f
 
     Blurring removes the noise, and leaves so few unknowns that they are solved for directly.
     """
-    sinogram, angles = sample_views(sinogram, angles, _COARSE_VIEWS)
     bins = sinogram.shape[1]
 
     def blur(count: int) -> NDArray:

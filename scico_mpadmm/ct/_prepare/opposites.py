@@ -11,22 +11,29 @@ _MAX_MISMATCH = np.deg2rad(20)  # between a view and the reverse of its opposite
 _WIDE = 0.2  # share of the detector that views must overlap by for their shapes to be compared
 
 
-def match_opposites(sinogram: NDArray, angles: NDArray) -> Estimate | None:
-    """Find the axis about which views from opposite sides best mirror each other."""
+def match_opposites(sinogram: NDArray, raw: NDArray, angles: NDArray) -> Estimate | None:
+    """Find the axis about which views from opposite sides best mirror each other.
+
+    Args:
+        sinogram: The views without their outliers.
+        raw: The views with only their gaps filled. They serve on a full turn if they match better,
+            since cleaning also takes fine detail, which may be all that a narrow overlap shows.
+        angles: Angle of each view.
+    """
     bins = sinogram.shape[1]
     mismatch = (angles[None, :] - angles[:, None]) % (2 * np.pi) - np.pi
     least = np.abs(mismatch).min()
     if least > _MAX_MISMATCH:
         return None
     first, second = np.nonzero(np.triu(np.abs(mismatch) <= 1.5 * least + np.deg2rad(0.2)))
-    pairs = sinogram[first], sinogram[second, ::-1]
-    shifts = [best_shift(*pairs)]
-    if covered_arc(angles).full:
-        shifts += _narrow_shifts(*pairs)
-    found = [shift for shift in shifts if shift is not None]
-    if not found:
+    full, matches = covered_arc(angles).full, []
+    for version in (sinogram, raw) if full else (sinogram,):
+        pairs = version[first], version[second, ::-1]
+        if (found := mirror_shift(*pairs, narrow=full)) is not None:
+            matches.append((_difference(*pairs, round(found)), found))
+    if not matches:
         return None
-    shift = min(found, key=lambda shift: _difference(*pairs, round(shift)))
+    shift = min(matches)[1]
     # Views that are not quite opposite have also moved, as fast as their neighbours show. Over
     # the many pairs of a full turn that cancels, but not at the two ends of a half turn.
     if len(first) < len(angles) / 4 or len(first) == 1:
@@ -47,6 +54,13 @@ def _speed(sinogram: NDArray, angles: NDArray, view: int) -> float:
     if not 1e-4 < abs(turn[other]) <= _MAX_MISMATCH:
         return 0.0
     return (best_shift(sinogram[[other]], sinogram[[view]]) or 0.0) / turn[other]
+
+
+def mirror_shift(first: NDArray, second: NDArray, narrow: bool) -> float | None:
+    """Return the :func:`best_shift`, or with `narrow` one of little overlap that fits better."""
+    shifts = [best_shift(first, second), *(_narrow_shifts(first, second) if narrow else [])]
+    found = [shift for shift in shifts if shift is not None]
+    return min(found, key=lambda shift: _difference(first, second, round(shift)), default=None)
 
 
 def best_shift(first: NDArray, second: NDArray) -> float | None:

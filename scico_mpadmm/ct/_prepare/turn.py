@@ -3,15 +3,12 @@
 After a full turn the first view comes again, and after a half turn its mirror image.
 """
 
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from .center import common_center
 from .despeckle import cleaned, sample_views, with_gaps
-from .opposites import best_shift
+from .opposites import best_shift, mirror_shift
 
 _FEWEST_VIEWS = 8
 _PAIRS = 12  # of views half the scan apart
@@ -33,33 +30,46 @@ def infer_turn(sinogram: ArrayLike) -> tuple[NDArray, str] | None:
     views = len(data)
     if views < _FEWEST_VIEWS:
         return None
-    stride, reach = max(1, views // 60), max(2, views // 36)
-    ends = np.array([0, 1, 1 + stride, reach])
+    # The views at either end, ever farther from it, and pairs that are half the scan apart.
+    ends = np.r_[0, 1, 1 + 2 ** np.arange(max(1, int(np.log2(views / 12)) + 1))]
     spread = np.arange(_PAIRS) * (views // 2) // _PAIRS
-    chosen = data[np.r_[ends, -1 - ends, spread, spread + views // 2]]
+    halves = np.r_[spread, spread + views // 2]
+    chosen = data[np.r_[ends, -1 - ends, halves]]
     if len(sample_views(chosen, np.zeros(len(chosen)), len(chosen))[0]) < len(chosen):
         return None
     smooth = ndimage.gaussian_filter1d(cleaned(chosen), max(1, data.shape[1] / 200), axis=1)
     head, tail, early, late = np.split(smooth, np.cumsum([len(ends), len(ends), _PAIRS]))
-    near = (_apart(head[0], head[3]) + _apart(tail[0], tail[3])) / 2
-    far = max(_apart(early, late), _apart(early, np.roll(early, _PAIRS // 2, axis=0)))
-    if not far > 1e-8 * np.var(smooth):
+    least = 1e-8 * float(np.var(smooth))
+    if not _apart(early, np.roll(late, _PAIRS // 2, axis=0)) > least > 0:
         return None
-    limit = min(2 * near, far / 2)
-    repeats = _apart(head[0], tail[0])
-    mirrors = _apart(*_mirrored(head[:1], tail[:1], best_shift(head[:1], tail[:1, ::-1])))
+    nearby = int(np.searchsorted(ends, max(1, views // 48)))
+
+    def closeness(first: NDArray, second: NDArray, shift: float) -> float:
+        """Compare views, `second` mirrored, in units of how unrelated ones differ there."""
+        unrelated = (_mirrored(early, np.roll(late, k, axis=0)[:, ::-1], shift) for k in (0, _PAIRS // 2))
+        unit = max(*(_apart(*pair) for pair in unrelated), least)
+        return _apart(*_mirrored(first, second, shift)) / unit
+
+    near = closeness(np.r_[head[:1], tail[:1]], np.array([head[nearby], tail[nearby]])[:, ::-1], 0)
+    limit = min(3 * near, 0.5)
+    repeats = closeness(head[:1], tail[:1, ::-1], 0)
+    shift = best_shift(head[:1], tail[:1, ::-1])
+    mirrors = np.inf if shift is None else closeness(head[:1], tail[:1], shift)
     # A symmetric first view closes both turns. Only on a full one does each have its opposite.
-    opposed = _apart(*_mirrored(early, late, best_shift(early, late[:, ::-1]))) < far / 4
-    if opposed and _apart(early, late) < far / 4:
-        return None  # the object is symmetric about the axis, and may be so twice over
+    axis = mirror_shift(early, late[:, ::-1], narrow=repeats < limit)
+    opposites = np.inf if axis is None else closeness(early, late, axis)
+    opposed, alike = opposites < 0.25, closeness(early, late[:, ::-1], 0)
+    if opposed and alike < 3 * opposites + 1e-3 and not _is_oblong(early, late):
+        return None  # half a turn of a square is like a full turn of some other object
+    if opposed and mirrors < limit:  # a round object that swings out and back is nearly opposed
+        half, full = (_off_sinusoid(np.r_[early, late], halves, views, turn) for turn in (180, 360))
+        opposed = full < 3 * half + 0.05
     if repeats < limit and (opposed or mirrors > 4 * repeats + near):
-        turn = 360
-    elif mirrors < limit and not opposed:
-        turn = 180
-        head, tail = _mirrored(head, tail, _shift_of_half_turn(data))
+        turn, closed = 360, _is_same_view(head, tail)
+    elif mirrors < max(limit, 0.1) and not opposed:
+        turn, closed = 180, _is_same_view(*_mirrored(head, tail, shift), movable=True)
     else:
         return None
-    closed = head.size > 0 and _is_same_view(head, tail)
     degrees = np.linspace(0, turn, views, endpoint=closed)
     note = (
         f"Angles: 0 to {degrees[-1]:.5g} degrees, a {'full' if turn == 360 else 'half'} turn, as "
@@ -70,42 +80,56 @@ def infer_turn(sinogram: ArrayLike) -> tuple[NDArray, str] | None:
 
 def _apart(first: NDArray, second: NDArray) -> float:
     """Return the mean squared difference of views, but for their levels, which a beam changes."""
-    return float(np.var(first - second, axis=-1).mean()) if first.size else np.inf
+    return float(np.var(first - second, axis=-1).mean())
 
 
-def _mirrored(first: NDArray, second: NDArray, shift: float | None) -> tuple[NDArray, NDArray]:
+def _mirrored(first: NDArray, second: NDArray, shift: float) -> tuple[NDArray, NDArray]:
     """Return what `first` shares with the mirror image of `second`, moved by `shift` bins."""
-    if shift is None:
-        return first[:, :0], second[:, :0]
     bins = first.shape[1]
     shared = np.abs(np.arange(bins) - shift - (bins - 1) / 2) <= (bins - 1) / 2
     moved = ndimage.shift(second[:, ::-1], (0, shift), mode="nearest")
     return first[:, shared], moved[:, shared]
 
 
-def _shift_of_half_turn(data: NDArray) -> float | None:
-    """Return twice the axis's distance from the middle, which the end point hardly changes."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            views = sample_views(data, np.linspace(0, np.pi, len(data), endpoint=False), 60)
-            return 2 * common_center([views[0]], views[1]) - (data.shape[1] - 1)
-        except ValueError:
-            return None
+def _off_sinusoid(chosen: NDArray, places: NDArray, views: int, turn: float) -> float:
+    """Return how far, in bins, the centroids of some views are from turning about an axis."""
+    shadows = chosen - chosen.min(axis=1, keepdims=True)
+    centroids = shadows @ np.arange(chosen.shape[1]) / np.maximum(shadows.sum(axis=1), 1e-300)
+    angles = np.deg2rad(turn) * places / (views - 0.5)
+    design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+    return float(np.std(centroids - design @ np.linalg.lstsq(design, centroids)[0]))
 
 
-def _is_same_view(head: NDArray, tail: NDArray) -> bool:
+def _is_oblong(early: NDArray, late: NDArray) -> bool:
+    """Tell whether the width of the shadow changes, and in the same way in both halves."""
+    weights = np.linspace(-1, 1, early.shape[1]) ** 2
+    first, second = early @ weights, late @ weights
+    return bool(np.var(first + second) > 10 * np.var(first - second) + (0.02 * first.mean()) ** 2)
+
+
+def _is_same_view(head: NDArray, tail: NDArray, movable: bool = False) -> bool:
     """Tell whether the last view is the first again, or a step before it.
 
-    The arguments hold the views 0, 1 and 1 + stride from either end.
+    Args:
+        head: The views 0, 1 and some later ones.
+        tail: The same, counted from the end.
+        movable: Whether `tail` may be out of place along the detector, so that only changes of
+            shape count.
     """
-    head, tail = (z - z.mean(axis=1, keepdims=True) for z in (head, tail))
-    step = (_apart(head[0], head[1]) + _apart(tail[0], tail[1])) / 2
-    if _apart(head[0], tail[0]) < 0.15 * step:
+    onward, before = head[2:] - head[1], tail[1] - tail[2:]
+    changes = np.vstack([head[0] - tail[0], head[1] - head[0], tail[0] - tail[1], onward, before])
+    ignored = [np.ones(head.shape[1]), *[np.gradient(head[0] + tail[0])] * movable]
+    size = np.sum(changes[1:3] ** 2)
+    changes -= changes @ np.linalg.pinv(ignored) @ ignored
+    seam, first, last = changes[:3]
+    if first @ first + last @ last < 0.1 * size:
+        return False  # the views only move, so a step is like a shift of the axis
+    if seam @ seam < 0.55 * min(first @ first, last @ last):
         return True
     # Noise hides so small a step, unless it is measured along the way that the views change.
-    onward, before = head[2] - head[1], tail[1] - tail[2]
-    if onward @ before <= 0.5 * np.linalg.norm(onward) * np.linalg.norm(before):
-        return False
-    steps = (head[1] - head[0]) @ before + (tail[0] - tail[1]) @ onward
-    return bool(abs((head[0] - tail[0]) @ (onward + before)) < 0.4 * steps)
+    lengths = np.linalg.norm(changes[3:], axis=1, keepdims=True)
+    onward, before = np.split(changes[3:] / np.where(lengths > 0, lengths, 1), 2)
+    best = np.argmax(agreement := np.sum(onward * before, axis=1))
+    steps = first @ before[best] + last @ onward[best]
+    noise = np.sqrt(seam @ seam / len(seam) * 3.5 * max(1, len(seam) / 200))
+    return bool(agreement[best] > 0.4 and steps > 4 * noise and abs(seam @ (onward + before)[best]) < 0.4 * steps)
