@@ -10,6 +10,7 @@ from .fan_rays import ray_lines
 
 _VIEWS = 60
 _FAINT = 0.05  # share of the deepest shadow below which a bin counts as air
+_SURROUNDINGS = 1.3  # grid for a shadow that is level at the ends, in widths of the detector
 _FARTHEST = 2.0  # an object is followed to this multiple of the distance at which the detector ends
 
 
@@ -40,10 +41,12 @@ class Shadow:
         views = np.fmin(cleaned(views), unspoilt)
         noise = noise_level(views)
         views = ndimage.median_filter(views, (1, max(1, bins // 100) * 2 + 1), mode="nearest")
-        views = views - _air_level(views, noise)
+        views = views - (level := _level_at_ends(views, noise))
         faint = _FAINT * np.median(views.max(axis=1)) + 3 * noise
         offsets = np.arange(bins) - center
         longer = max(center, bins - 1 - center) + 0.5
+        if level > faint:  # a medium around the object, which would pile up at the grid's edge
+            self.needed = _SURROUNDINGS * 2 * longer
         for side in (-1, 1):
             outward, values = (side * offsets)[::side], views[:, ::side]
             if full and outward[-1] < 0.8 * longer:  # the other side sees the same and more
@@ -54,10 +57,12 @@ class Shadow:
             ends = _shadow_ends(values[:, lines > 0], lines[lines > 0], faint)
             turned = angles - side * np.arcsin(np.minimum(ends / distance, 1))
             sides = 2 * ends / (np.abs(np.cos(turned)) + np.abs(np.sin(turned)))
+            # Outliers that outlast the cleaning do not recur in the neighbouring views.
+            sides = ndimage.median_filter(sides, 5 if len(sides) >= 16 else 3, mode="mirror")
             self.needed = max(self.needed, float(np.quantile(sides, 0.9, method="lower")))
 
 
-def _air_level(views: NDArray, noise: float) -> float:
+def _level_at_ends(views: NDArray, noise: float) -> float:
     """Return the level of an end of the detector that is the lowest and flat, or else 0."""
     width = max(3, views.shape[1] // 20)
     outer, inner = min(

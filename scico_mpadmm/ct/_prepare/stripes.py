@@ -1,4 +1,8 @@
-"""Recognising stripes: errors of single detector bins that are the same in every view."""
+"""Recognising stripes: errors of single detector bins that are the same in every view.
+
+A tube, a wire or a round sample on the rotation axis also looks the same in every view. It shows
+on both sides of the axis alike, and its edges outlast a median filter.
+"""
 
 import warnings
 from typing import NamedTuple
@@ -7,54 +11,119 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from .._projectors.arc import covered_arc
+
 _MOST_VIEWS, _FEWEST_VIEWS = 360, 8
-_FAINTEST = 0.002  # share of a typical line integral; a fainter stripe leaves no visible ring
+_PARTS = 3  # of the scan, which must agree on a stripe
+_SHORTEST_ARC = np.deg2rad(120)  # on less, a wire can stay in one bin
+_WIDTHS = 0.0, 0.7, 1.4, 2.8  # of the stripes that are looked for, as a blur in bins
+_SIGNIFICANT = 4.0  # standard errors
+# As shares of a typical line integral, the least that leaves a visible ring:
+_FAINTEST_USUAL = 0.003  # of stripes in all bins
+_FAINTEST_LONE = 0.01  # of a single stripe
+_BEND_OF_STRIPES = 0.4  # the most that offsets of the order of 1 give in `_edges`
+_STIFFEST = 16.0  # how many times less leeway a bin has at an edge
 
 
 class Stripes(NamedTuple):
-    """What a sinogram shows of its detector's stripes."""
+    """Whether a sinogram shows stripes, and how large each bin's offset may well be."""
 
     present: bool
-    size: NDArray  # of each bin's offset, roughly
+    leeway: NDArray
 
 
-def find_stripes(sinogram: NDArray, center: float) -> Stripes:
+def find_stripes(sinogram: NDArray, angles: NDArray, center: float) -> Stripes:
     """Look for bins that stand out from their neighbours, the same way all through the scan.
 
-    A tube or a wire on the rotation axis does so too, but on both sides of the axis alike.
-
     Args:
-        sinogram: Line integrals of the order of 1, with NaN for gaps, in the order of their angles.
+        sinogram: Line integrals of the order of 1, with NaN for gaps.
+        angles: Angle of each view.
         center: The rotation axis as a bin index.
     """
-    views = sinogram[:: -(-len(sinogram) // _MOST_VIEWS)]
-    bins = views.shape[1]
-    if len(views) < _FEWEST_VIEWS or bins < 8:
-        return Stripes(False, np.full(bins, _FAINTEST))
+    arc, bins = covered_arc(angles), sinogram.shape[1]
+    views = sinogram[np.argsort(arc.positions)[:: -(-len(angles) // _MOST_VIEWS)]]
+    if len(views) < _PARTS or bins < 16:
+        return Stripes(False, np.full(bins, _FAINTEST_USUAL))
+    steps = np.diff(views, axis=1)
+    step, parts = _median(steps), np.array([_median(z) for z in np.array_split(steps, _PARTS)])
+    usual, everywhere = _usual_offset(parts, center)
+    everywhere &= usual > _FAINTEST_USUAL
+    usual = max(usual, _FAINTEST_USUAL)
+    edges = _edges(step, center)
+
+    height, heights = _peaks(step), np.array([_peaks(part) for part in parts])
+    size = np.abs(height)
+    scatter = np.sqrt(ndimage.gaussian_filter1d(heights.var(axis=0), 4))
+    lone = (
+        (size > np.maximum(_SIGNIFICANT * np.maximum(scatter, 2 * edges), _FAINTEST_LONE))
+        & ((heights * np.sign(height)).min(axis=0) > size / 2)
+        & (np.nan_to_num(_across_axis(height, center)) < size / 3)
+        & (arc.span > _SHORTEST_ARC)
+    )
+    leeway = usual / np.clip((edges / (_BEND_OF_STRIPES * usual)) ** 2, 1, _STIFFEST)
+    present = len(views) >= _FEWEST_VIEWS and (everywhere or lone.any())
+    return Stripes(bool(present), np.where(lone, np.maximum(size, usual), leeway))
+
+
+def _usual_offset(parts: NDArray, center: float) -> tuple[float, bool]:
+    """Return the size of the offsets that the `parts` of a scan share, and if that is beyond chance.
+
+    The parts are given by the steps between their bins.
+    """
+    profiles = np.pad(np.cumsum(parts, axis=1), ((0, 0), (1, 0)))
+    bins = np.arange(profiles.shape[1])
+    mirror = 2 * center - bins
+    paired = (mirror > bins + 1) & (mirror <= bins[-1])
+    sizes, sure = [], []
+    for width in _WIDTHS:
+        detail = _detail(profiles, width) / np.linalg.norm(_detail(np.eye(1, 101, 50), width))
+        if paired.sum() >= len(bins) / 4:
+            opposite = [np.interp(mirror[paired], bins, z) for z in detail]
+            detail = (detail[:, paired] - opposite) / np.sqrt(2)
+        elif width:
+            break  # with nothing across the axis, only the finest detail is surely not the object's
+        agreed, differing = (
+            np.mean((1.48 * np.median(np.abs(detail + sign * np.roll(detail, 1, axis=0)), 1)) ** 2)
+            for sign in (1, -1)
+        )
+        independent = detail.shape[1] / (1 + 1.5 * width)
+        sizes.append(np.sqrt(max(agreed - differing, 0)) / 2)
+        sure.append(agreed > differing * np.exp(2 * _SIGNIFICANT / np.sqrt(independent)))
+    finest = max(sizes[0], _FAINTEST_USUAL)
+    widest = max((size for size, yes in zip(sizes, sure, strict=True) if yes), default=sizes[0])
+    return float(min(widest, 4 * finest)), any(sure)
+
+
+def _detail(profiles: NDArray, width: float) -> NDArray:
+    """Keep what is about `width` bins wide, and nothing of a slope or an even curve."""
+    for blur in (max(2 * width, 0.7),) * 2:
+        profiles = profiles - ndimage.gaussian_filter1d(profiles, blur, mode="nearest")
+    return ndimage.gaussian_filter1d(profiles, width, mode="nearest") if width else profiles
+
+
+def _median(values: NDArray) -> NDArray:
+    """Return the median over the views, and 0 for a dead bin."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a dead bin has no median
-        steps = np.diff(views, axis=1)
-        thirds = np.nan_to_num([np.nanmedian(z, axis=0) for z in np.array_split(steps, 3)])
-        step = np.nan_to_num(np.nanmedian(steps, axis=0))
-        scatter = np.nan_to_num(1.5 * np.nanmedian(np.abs(np.diff(steps, axis=0)), axis=0))
-    error = ndimage.maximum_filter1d(scatter, 3) / np.sqrt(len(views))
-    error = np.r_[error[0], error]
-    height = _peaks(step)
-    lasting = (np.array([_peaks(part) for part in thirds]) * np.sign(height)).min(axis=0)
-    mirror = np.rint(2 * center - np.arange(bins)).astype(int)
-    own = np.zeros(bins, bool)
-    for sign in (1, -1):
-        nearby = ndimage.maximum_filter1d(sign * height, 5)[np.clip(mirror, 0, bins - 1)]
-        own |= (sign * height > 0) & (nearby > sign * height / 3) & (mirror >= 0) & (mirror < bins)
-    size = np.where(own, 0, np.abs(height))
-    clear = (size > np.maximum(5 * error, _FAINTEST)) & (lasting > size / 2)
-    # Third differences of independent offsets have 20 times their variance.
-    usual = np.sqrt(max((1.48 * np.median(np.abs(np.diff(step, 2)))) ** 2 / 20, 0))
-    common = usual > max(1.5 * np.median(error), _FAINTEST)
-    return Stripes(bool(clear.any() or common), np.maximum(size, max(usual, _FAINTEST)))
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return np.nan_to_num(np.nanmedian(values, axis=0))
 
 
 def _peaks(steps: NDArray) -> NDArray:
     """Return how far each bin of a profile stands out, given the `steps` between the bins."""
     profile = np.r_[0, np.cumsum(steps - ndimage.median_filter(steps, 9, mode="nearest"))]
     return profile - ndimage.median_filter(profile, 7, mode="nearest")
+
+
+def _edges(steps: NDArray, center: float) -> NDArray:
+    """Return how sharply a profile without its stripes bends near each bin, on both sides."""
+    profile = ndimage.median_filter(np.r_[0, np.cumsum(steps)], 3, mode="nearest")
+    bend = np.diff(ndimage.gaussian_filter1d(np.pad(profile, 1, "edge"), 1.5), 2)
+    return ndimage.maximum_filter1d(np.fmin(np.abs(bend), _across_axis(bend, center)), 5)
+
+
+def _across_axis(values: NDArray, center: float) -> NDArray:
+    """Return the most that the bins about each one's mirror image show of its sign, or else NaN."""
+    mirror = np.rint(2 * center - np.arange(len(values))).astype(int)
+    above, below = (ndimage.maximum_filter1d(sign * values, 5) for sign in (1, -1))
+    found = np.where(values > 0, above.take(mirror, mode="clip"), below.take(mirror, mode="clip"))
+    return np.where((mirror >= 0) & (mirror < len(values)), np.maximum(found, 0), np.nan)

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from scico import functional
 
-# The cost of an offset, as shares of the pull of all the views together.
-_THRESHOLD = 0.02
-_STIFFNESS = 0.1
-_HALVINGS = 8  # of the interval that holds a stripe's offset, before it is interpolated
+_STIFFNESS = 0.055  # share of the pull of all the views that holds an offset at its leeway
+_HALVINGS = 12  # of the interval that holds a stripe's offset, before it is interpolated
 _SHARP = 1e-4  # a step so small that the prox's offsets are those of the term itself
 
 
@@ -41,37 +39,37 @@ class StripedDataTerm(DataTerm):
     r"""A :class:`DataTerm` :math:`g` that grants each bin an offset, the same in every view.
 
     .. math::
-        \min_s \; g(z + s) + \sum_k \gamma_k |s_k| + \kappa_k s_k^2 / 2
+        \min_s \; g(z + s) + \sum_k \kappa_k s_k^2 / 2
 
-    The offsets are eliminated inside the prox, so the solver sees an ordinary functional.
+    The offsets are eliminated inside the prox, so the solver sees an ordinary functional. Their
+    cost is quadratic: one that grew only with :math:`|s_k|` would rather take a centred tube for
+    stripes than pay for its edges.
 
     Args:
         y: The data.
         known: Where they were measured.
         squared: Whether the distance is the l2 one.
-        size: How large each bin's offset may well be.
+        leeway: How large each bin's offset may well be.
         noise: The noise in the data, which is how hard a view pulls in the l2 distance.
     """
 
     def __init__(
-        self, y: np.ndarray, known: np.ndarray, squared: bool, size: np.ndarray, noise: float
+        self, y: np.ndarray, known: np.ndarray, squared: bool, leeway: np.ndarray, noise: float
     ) -> None:
         super().__init__(y, known, squared)
         pull = np.maximum(known.sum(axis=0), 1) * (noise if squared else 1)
-        self.threshold = jax.device_put((_THRESHOLD * pull).astype(y.dtype))
-        self.stiffness = jax.device_put((_STIFFNESS * pull / size).astype(y.dtype))
+        self.stiffness = jax.device_put((_STIFFNESS * pull / leeway).astype(y.dtype))
 
     def __call__(self, z: Any) -> jax.Array:
         s = self.offsets(z)
-        cost = jnp.sum(self.threshold * jnp.abs(s) + self.stiffness * s**2 / 2)
-        return super().__call__(z + s) + cost
+        return super().__call__(z + s) + jnp.sum(self.stiffness * s**2) / 2
 
     def prox(self, v: Any, lam: float = 1.0, **kwargs: Any) -> jax.Array:
         s = self.offsets(v, lam)
         return super().prox(v + s, lam) - s
 
     def offsets(self, z: Any, lam: float = _SHARP) -> jax.Array:
-        return _offsets(z - self.y, self.known, lam, self.threshold, self.stiffness, self.squared)
+        return _offsets(z - self.y, self.known, lam, self.stiffness, self.squared)
 
 
 def _pull(misfit: Any, known: Any, lam: Any, squared: Any) -> jax.Array:
@@ -81,7 +79,7 @@ def _pull(misfit: Any, known: Any, lam: Any, squared: Any) -> jax.Array:
 
 @partial(jax.jit, static_argnames="squared")
 def _offsets(
-    misfit: Any, known: Any, lam: Any, threshold: Any, stiffness: Any, squared: bool
+    misfit: Any, known: Any, lam: Any, stiffness: Any, squared: bool
 ) -> jax.Array:
     """Find for each bin the offset at which the views' pull and the offset's cost balance."""
 
@@ -89,18 +87,15 @@ def _offsets(
         pull = _pull(misfit + s, known, lam, squared)
         return jnp.ones(len(pull), pull.dtype) @ pull / lam + stiffness * s
 
-    start = force(0.0)
-    sign, excess = -jnp.sign(start), jnp.maximum(jnp.abs(start) - threshold, 0)
-
     def halve(_: Any, bracket: tuple[Any, ...]) -> tuple[Any, ...]:
         low, high, below, above = bracket
-        middle = (low + high) / 2
-        value = sign * force(sign * middle) + threshold
+        value = force(middle := (low + high) / 2)
         lower, upper = (low, middle, below, value), (middle, high, value, above)
         return tuple(jnp.where(value > 0, a, b) for a, b in zip(lower, upper, strict=True))
 
-    high = excess / stiffness
-    bracket = 0 * high, high, -excess, sign * force(sign * high) + threshold
+    farthest = -force(0.0) / stiffness  # the pull only slackens on the way there
+    low, high = jnp.minimum(farthest, 0), jnp.maximum(farthest, 0)
+    bracket = low, high, force(low), force(high)
     low, high, below, above = jax.lax.fori_loop(0, _HALVINGS, halve, bracket)
     share = jnp.where(above > below, jnp.clip(below / (below - above), 0, 1), 0)
-    return sign * (low + share * (high - low))
+    return low + share * (high - low)

@@ -174,9 +174,9 @@ def reconstruct(
     scaled = (values / scale).astype(A.output_dtype)
     term = DataTerm(scaled, known, squared)
     if settings["rings"]:
-        stripes = find_stripes(values[np.argsort(angles)] / scale, grid.center)
+        stripes = find_stripes(values / scale, angles, grid.center)
         if stripes.present or settings["rings"] is True:
-            term = StripedDataTerm(scaled, known, squared, stripes.size, noise / scale)
+            term = StripedDataTerm(scaled, known, squared, stripes.leeway, noise / scale)
             notes += ["Rings: the detector's stripes were fitted."] * (rings == "auto")
 
     def image(x: np.ndarray) -> np.ndarray:
