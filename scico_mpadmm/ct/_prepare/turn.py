@@ -46,7 +46,9 @@ def infer_turn(sinogram: ArrayLike) -> tuple[NDArray, str] | None:
 
     def closeness(first: NDArray, second: NDArray, shift: float) -> float:
         """Compare views, `second` mirrored, in units of how unrelated ones differ there."""
-        unrelated = (_mirrored(early, np.roll(late, k, axis=0)[:, ::-1], shift) for k in (0, _PAIRS // 2))
+        unrelated = (
+            _mirrored(early, np.roll(late, k, axis=0)[:, ::-1], shift) for k in (0, _PAIRS // 2)
+        )
         unit = max(*(_apart(*pair) for pair in unrelated), least)
         return _apart(*_mirrored(first, second, shift)) / unit
 
@@ -132,4 +134,8 @@ def _is_same_view(head: NDArray, tail: NDArray, movable: bool = False) -> bool:
     best = np.argmax(agreement := np.sum(onward * before, axis=1))
     steps = first @ before[best] + last @ onward[best]
     noise = np.sqrt(seam @ seam / len(seam) * 3.5 * max(1, len(seam) / 200))
-    return bool(agreement[best] > 0.4 and steps > 4 * noise and abs(seam @ (onward + before)[best]) < 0.4 * steps)
+    return bool(
+        agreement[best] > 0.4
+        and steps > 4 * noise
+        and abs(seam @ (onward + before)[best]) < 0.4 * steps
+    )

@@ -78,9 +78,7 @@ def _pull(misfit: Any, known: Any, lam: Any, squared: Any) -> jax.Array:
 
 
 @partial(jax.jit, static_argnames="squared")
-def _offsets(
-    misfit: Any, known: Any, lam: Any, stiffness: Any, squared: bool
-) -> jax.Array:
+def _offsets(misfit: Any, known: Any, lam: Any, stiffness: Any, squared: bool) -> jax.Array:
     """Find for each bin the offset at which the views' pull and the offset's cost balance."""
 
     def force(s: Any) -> jax.Array:
