@@ -13,7 +13,7 @@ from which ``ct.reconstruct`` finds the rotation axis and solves
 .. math::
     \min_{x \geq 0} \; \| A x - d \|_1 + \delta \| \nabla x \|_{2,1} \;.
 
-The script simulates a scan unless it is given the name of one. For a real one, try the tooth that
+The script simulates a scan unless it is given the name of a parallel-beam one. Try the tooth that
 is ``source/tomopy/data/tooth.h5`` in `TomoPy's repository <https://github.com/tomopy/tomopy>`_
 (UChicago Argonne, BSD licence):
 
@@ -79,7 +79,8 @@ with TemporaryDirectory() as folder:
 # Reconstruct it. The TV weight, the penalty parameters and when to stop are left to the library.
 
 result = ct.reconstruct(sinogram, angles, center="auto", nonnegative=True)
-print(f"Axis at bin {result.center:.2f}, TV weight {result.tv_weight:.2f}.")
+print(*result.notes, sep="\n")
+print(f"TV weight {result.tv_weight:.2f}, misfit {result.misfit:.2f} times the noise.")
 print(f"{result.iterations} iterations; converged: {result.converged}.")
 
 # %%

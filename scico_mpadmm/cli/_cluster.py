@@ -72,7 +72,7 @@ def _check_installations(client: Any, address: str) -> None:
 class _WatchedExecutor(Executor):
     """Dask's executor, but with tasks that fail once the scheduler or all the workers are lost.
 
-    Dask's own wait for ever for a worker, and are cancelled without a reason with the scheduler.
+    Dask's own tasks wait for ever for a worker, and end without a reason with the scheduler.
     """
 
     def __init__(self, client: Any, address: str, has_workers: bool) -> None:
@@ -111,11 +111,14 @@ class _WatchedExecutor(Executor):
 
     def _watch(self) -> None:
         while self._failure is None and not self._closing.wait(_POLL_SECONDS):
+            workers = None
             with suppress(Exception):  # whatever the cause, the client's status tells the outcome
-                if self._client.nthreads():
-                    self._last_seen = time.monotonic()
+                workers = len(self._client.nthreads())
             self._notice_lost_scheduler()
-            if self._last_seen is not None and time.monotonic() > self._last_seen + _GRACE_SECONDS:
+            now = time.monotonic()
+            if workers:
+                self._last_seen = now
+            elif workers == 0 and now - (self._last_seen or now) > _GRACE_SECONDS:
                 self._fail(
                     f"The Dask cluster at {self._address} has lost all its workers, and none came "
                     f"back within {_GRACE_SECONDS:g} s."

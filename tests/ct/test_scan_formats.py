@@ -138,6 +138,15 @@ def test_nxtomo(tmp_path, entry):
     assert "3 flats and 2 darks" in scan.notes[2] and scan.geometry == {}
 
 
+@pytest.mark.parametrize(("group", "dataset"), [("entry/data", None), ("run", "run/data")])
+def test_image_key_of_one_row_or_outside_nexus(tmp_path, group, dataset):
+    parts = {"data": FRAMES[:, 1], "image_key": KEYS, "rotation_angle": FRAME_DEGREES}
+    path = write_hdf5(tmp_path / "s.h5", {f"{group}/{k}": v for k, v in parts.items()})
+    scan = load_scan(path, dataset=dataset)
+    assert_allclose(scan[:], STACK[1:2], atol=1e-5)
+    assert_allclose(np.rad2deg(scan.angles), DEGREES)
+
+
 def test_looser_nexus(tmp_path):
     parts = {
         "entry/instrument/camera/data": FRAMES,

@@ -29,6 +29,7 @@ class Source:
         self._chunk_size = chunk_size
         self.shape: tuple[int, ...] = tuple(self._stack.shape)
         self.rows = self.scan.rows if self.scan else range(self.shape[0])
+        self._whole: NDArray | None = None
         self._reader = None
         if isinstance(self._stack, h5py.Dataset):
             array = held(Path(self._stack.file.filename), self._stack)
@@ -52,11 +53,13 @@ class Source:
     def sample(self, count: int) -> dict[int, NDArray]:
         """Read up to `count` sinograms that are spread over the stack, by their indices."""
         spread = sorted({(2 * k + 1) * len(self.rows) // (2 * count) for k in range(count)})
-        if len(self.rows) <= self._chunk_size:
-            return dict(self.read(spread))
+        if len(self.rows) <= 2 * self._chunk_size:  # so few are read only once
+            self._whole = self._read(0, len(self.rows))
         return {index: self._read(index, index + 1)[0] for index in spread}
 
     def _read(self, start: int, stop: int) -> NDArray:
+        if self._whole is not None:
+            return self._whole[start:stop]
         block = self._reader.read(range(start, stop)) if self._reader else self._stack[start:stop]
         return np.ma.asarray(block, np.float32).filled(np.nan)
 

@@ -17,7 +17,7 @@ from .folder import open_folder
 from .hdf5 import HDF5Array, Node, open_hdf5
 from .matlab import open_matlab_hdf5, open_old_matlab
 from .named import angles_of, listing, open_named, resolve
-from .nexus import find_frames, nexus_entries, open_nexus
+from .nexus import find_frames, has_image_key, nexus_entries, open_nexus
 from .tiff import open_tiff, tiff_geometry
 
 
@@ -131,10 +131,12 @@ def _open_hdf5(root: Node, dataset: str | None) -> Contents:
         return cil.open_cil(named)
     elif len(named.shape or ()) >= 2 and is_exchange(named / ".."):
         return open_exchange(named / "..", named)
-    elif len(named.shape or ()) == 3:
+    elif len(named.shape or ()) >= 2:
         for entry in nexus_entries(root):
             if (frames := find_frames(entry)) and frames.shape == named.shape:
                 return open_nexus(entry, named)
+        if has_image_key(named):
+            return open_nexus(named / "..", named)
     return _open_other_hdf5(root, named)
 
 
@@ -145,7 +147,7 @@ def _open_other_hdf5(root: Node, named: Node) -> Contents:
         lack = lack or "is neither NeXus nor Data Exchange, which has /exchange/data"
         raise UnusableFile(
             f"{root.path} {lack}. It holds {listing(shapes)}. "
-            "Name the scan with dataset (--dataset)."
+            "Name the array with dataset (--dataset), or as FILE::DATASET."
         )
 
     def open_dataset(name: str) -> DiskArray:

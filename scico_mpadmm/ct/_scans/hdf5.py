@@ -24,12 +24,12 @@ class HDF5Array(DiskArray):
     """The dataset `name` of an HDF5 file, with its axes in reverse order if it is `transposed`."""
 
     name: str
-    chunks: tuple[int, ...] | None
+    chunks: tuple[int, ...]
     transposed: bool
 
     @property
     def block(self) -> tuple[int, ...]:
-        return self.chunks or super().block
+        return self.chunks
 
     def _read(self, index: list[range]) -> NDArray:
         with open_hdf5(self.path) as file:
@@ -135,7 +135,9 @@ class Node:
             return None
         order = -1 if transposed else 1
         chunks = next((c for _, c in _sources(dataset) if c and len(c) == dataset.ndim), None)
-        shape, chunks = dataset.shape[::order], chunks and chunks[::order]
+        # Values that lie end to end are read a line at a time.
+        chunks = chunks or (*[1] * (dataset.ndim - 1), *dataset.shape[-1:])
+        shape, chunks = dataset.shape[::order], chunks[::order]
         return HDF5Array(self.path, shape, dataset.dtype, self.name, chunks, transposed)
 
     def values(self) -> NDArray | None:

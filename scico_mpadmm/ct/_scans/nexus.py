@@ -6,6 +6,7 @@ All frames lie in one dataset, and ``image_key`` tells projections, flats and da
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,21 +36,30 @@ def find_frames(entry: Node) -> Node | None:
     """Find the stack of frames of `entry`, or the broken link that should lead to it."""
     places = [group / _signal(group) for group in _groups(entry)]
     stacks = [node for node in places if len(node.shape or ()) >= 3]
-    keyed = [node for node in stacks if (node / "../image_key").shape]
+    keyed = filter(has_image_key, places)
     broken = (node for node in places if node.broken_link())
-    return next(iter(keyed or stacks or broken), None)
+    return next(chain(keyed, stacks, broken), None)
+
+
+def has_image_key(frames: Node) -> bool:
+    """Tell whether `frames` are frames with an ``image_key`` beside them."""
+    return len(frames.shape or ()) >= 2 and bool((frames / "../image_key").shape)
 
 
 def open_nexus(entry: Node, frames: Node) -> Contents:
     """Open the scan in `entry`, whose frames are `frames`."""
     stack = frames.array()
-    if stack is None or len(stack.shape) != 3:
+    if stack is None or len(stack.shape) not in (2, 3):
         raise UnusableFile(f"{frames} has the shape {frames.shape}, not (frames, rows, bins).")
     keys = _image_keys(entry, frames, stack.shape[0])
-    contents = Contents(counts=True, geometry=_geometry(entry, frames, stack.shape[2]))
+    contents = Contents(counts=True)
+    contents.geometry = _geometry(entry, frames, stack.shape[-1], contents.notes)
     for role, key in _KEYS.items():
         if array := choose_frames(stack, 0, keys == key):
-            contents.arrays[role], contents.axes[role] = array, (1, 0, 2)
+            contents.arrays[role], contents.axes[role] = (
+                array,
+                (1, 0, 2) if len(stack.shape) == 3 else (0, 1),
+            )
     if "data" not in contents.arrays:
         contents.faults["data"] = UnusableFile(f"The image_key of {frames} marks no projection.")
     with contents.reading("angles"):
@@ -81,7 +91,7 @@ def _devices(entry: Node) -> list[Node]:
 
 def _groups(entry: Node) -> list[Node]:
     """List the groups that may hold a value for each frame, NXtomo's own first."""
-    standard = [entry / "instrument/detector", entry / "sample", entry / "data"]
+    standard = [entry / "instrument/detector", entry / "sample", entry / "data", entry]
     return [*standard, *(node for node in _devices(entry) + entry.children() if node.is_group)]
 
 
@@ -123,7 +133,7 @@ def _angle_sources(entry: Node) -> Iterator[Node]:
                 yield node
 
 
-def _geometry(entry: Node, frames: Node, bins: int) -> Geometry:
+def _geometry(entry: Node, frames: Node, bins: int, notes: list[str]) -> Geometry:
     detectors = [frames / "..", entry / "instrument/detector"]
     detector = next((d for d in detectors if (d / "x_pixel_size").target), detectors[1])
     source = next((d for d in _devices(entry) if _is_a(d, "source")), entry / "instrument/source")
@@ -133,7 +143,9 @@ def _geometry(entry: Node, frames: Node, bins: int) -> Geometry:
     at_sample = (entry / "sample/x_pixel_size").millimetres("m")
     parallel = Geometry(bin_size=at_sample or bin_size, unit="mm")
     if not to_source and not nodes[1].number():
-        return parallel  # a detector's distance alone is usual for a parallel beam
+        if to_detector:  # which alone is usual for a parallel beam
+            notes.append(f"Geometry: parallel, since the file has no {_FIELDS['source_distance']}.")
+        return parallel
     # Both are measured from the sample, and NeXus gives the source's a minus sign.
     near = None if to_source is None else abs(to_source)
     far = None if near is None or to_detector is None else near + to_detector
