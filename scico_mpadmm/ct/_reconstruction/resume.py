@@ -79,7 +79,11 @@ def resumed_plan(
     Another machine or release might infer it differently, and the slices would not match.
     """
     inferred = earlier.get("inferred", ["center"] if earlier.get("center_found") else [])
-    notes = earlier.get("notes", [f"Rotation axis: at bin {earlier.get('center')}."])
+    as_begun = (
+        "An earlier release began this run, so it goes on with the axis at bin "
+        f"{earlier.get('center')} in every row, and without fitting rings or levelling the beam."
+    )
+    notes = earlier.get("notes", [as_begun])
     plan = Plan({}, checked_tilt(tilt), [], notes)
     left_open = {
         "center": given.get("center") == "auto",
