@@ -6,11 +6,21 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from matplotlib.image import imread
 from numpy.testing import assert_array_equal
-from scan_helpers import QUICK, TOOTH, half_turn, needs_tooth, small_stack, write_exchange
+from scan_helpers import (
+    QUICK,
+    SCANS,
+    TOOTH,
+    half_turn,
+    needs_scans,
+    needs_tooth,
+    small_stack,
+    write_exchange,
+)
 
 from scico_mpadmm import ct
 from scico_mpadmm.cli import _cluster, main
@@ -149,3 +159,15 @@ def test_measured_scan_predicts_the_unused_views():
     assert np.linalg.norm(projector(np.load("x.npy")) - measured) <= 0.027 * np.linalg.norm(
         measured
     )
+
+
+@needs_scans
+def test_measured_fan_beam_scan_matches_its_reference(capsys):
+    options = "-o x.npy --row 16 --binning 2 --size 128"
+    assert main(["reconstruct", str(SCANS / "gel_data_72.nxs"), *options.split()]) == 0
+    assert "a pixel is 0.26667" in capsys.readouterr().out
+    with h5py.File(SCANS / "gel_FBP_post_scan.nxs") as file:
+        reference = file["entry1/tomo_entry/data/data"][()].reshape(128, 2, 128, 2).mean((1, 3))
+    inside = np.hypot(*np.ogrid[-63.5:64, -63.5:64]) <= 56
+    error = (np.rot90(np.load("x.npy")) - reference)[inside]
+    assert np.linalg.norm(error) <= 0.045 * np.linalg.norm(reference[inside])

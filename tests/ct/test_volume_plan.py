@@ -56,7 +56,7 @@ def test_tilted_axis(tmp_path, calls, options, axes):
     assert_allclose([call["center"] for call in calls], axes, atol=0.1)
     record = json.loads((tmp_path / "v.npy.json").read_text())
     assert record["slices"]["center"] == [call["center"] for call in calls] == list(result.centers)
-    assert result.notes[-1] == "Rings: fitted (so in 7 of 7 slices)."
+    assert result.notes[-1] == "Rings: fitted (in 7 of 7 slices)."
 
 
 def test_row_without_an_object_takes_the_axis_of_the_others(tmp_path, calls):

@@ -25,8 +25,8 @@ def collect_outcome(slices: Iterable[dict[str, Any]]) -> tuple[dict[str, list[An
             topics.setdefault(note.partition(":")[0], Counter())[note] += 1
     rows, notes = len(outcome["converged"]), []
     for variants in topics.values():
-        like = " or the like" if len(variants) > 1 else ""
-        share = f" (so{like} in {variants.total()} of {rows} slices)" if rows > 1 else ""
+        varying = ", with figures that vary" if len(variants) > 1 else ""
+        share = f" (in {variants.total()} of {rows} slices{varying})" if rows > 1 else ""
         notes.append(f"{variants.most_common(1)[0][0].removesuffix('.')}{share}.")
     return outcome, notes
 

@@ -132,7 +132,7 @@ def _settle_axis(
     rows, places = list(sample.values()), _from_middle(source)[list(sample)]
     where = ""
     if len(source.rows) == 1 and (center := _by_other_rows(source, rows[0], turned, distance)):
-        where = " from rows across the detector, since this row shows it poorly"
+        where = " with the help of other rows"
     elif find_tilt:
         center, slope = fit_axis(rows, places.tolist(), turned, distance)
         plan.tilt = float(f"{slope:.4g}")
