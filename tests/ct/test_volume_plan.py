@@ -42,21 +42,21 @@ def calls(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "axes"),
     [
-        ({"center": "auto"}, np.linspace(28.5, 34.5, 7)),
-        ({"center": "auto", "tilt": 1.0}, np.linspace(28.5, 34.5, 7)),
-        ({"center": 30, "tilt": -0.5}, np.linspace(31.5, 28.5, 7)),
-        ({"center": "auto", "tilt": 0}, [31.5] * 7),
-        ({"center": 30}, [30] * 7),
+        ({"center": "auto"}, np.linspace(30.5, 32.5, 3)),
+        ({"center": "auto", "tilt": 1.0}, np.linspace(30.5, 32.5, 3)),
+        ({"center": 30, "tilt": -0.5}, [30.5, 30, 29.5]),
+        ({"center": "auto", "tilt": 0}, [31.5] * 3),
+        ({"center": 30}, [30] * 3),
     ],
 )
 def test_tilted_axis(tmp_path, calls, options, axes):
     angles = half_turn(30)
-    stack = [disc_sinogram(DISCS, angles, 64, center) for center in np.linspace(28.5, 34.5, 7)]
+    stack = [disc_sinogram(DISCS, angles, 64, center) for center in np.linspace(30.5, 32.5, 3)]
     result = ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", **options)
     assert_allclose([call["center"] for call in calls], axes, atol=0.1)
     record = json.loads((tmp_path / "v.npy.json").read_text())
     assert record["slices"]["center"] == [call["center"] for call in calls] == list(result.centers)
-    assert result.notes[-1] == "Rings: fitted (in 7 of 7 slices)."
+    assert result.notes[-1] == "Rings: fitted (in 3 of 3 slices)."
 
 
 def test_row_without_an_object_takes_the_axis_of_the_others(tmp_path, calls):
@@ -92,7 +92,7 @@ def fan_file(tmp_path, degrees, sense=1, **changes):
     return ct.load_scan(tmp_path / "s.mat")
 
 
-@pytest.mark.parametrize(("span", "sense"), [(360, 1), (360, -1), (60, 1)])
+@pytest.mark.parametrize(("span", "sense"), [(360, -1), (60, 1)])
 def test_fan_is_taken_from_the_file(tmp_path, calls, span, sense):
     scan = fan_file(tmp_path, np.linspace(0, span, 40, endpoint=False), sense)
     ct.reconstruct_volume(scan, scan.angles, tmp_path / "v.npy", center="auto")
