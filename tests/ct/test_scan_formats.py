@@ -255,6 +255,15 @@ def test_helsinki(tmp_path, save):
         assert read.geometry == {"bin_size": 0.5, "source_distance": 100, "detector_distance": 150}
 
 
+@pytest.mark.parametrize("length", [100, 700])
+@pytest.mark.parametrize("save", [save_old, save_73])
+def test_truncated_matlab_file(tmp_path, save, length):
+    save(path := tmp_path / "s.mat", {"sinogram": STACK})
+    path.write_bytes(path.read_bytes()[:length])
+    with pytest.raises(ValueError, match="s.mat.*truncated"):
+        load_scan(path)
+
+
 def test_any_hdf5_with_the_dataset_named(tmp_path):
     parts = {"run/images": COUNTS, "run/flat": FLATS, "run/dark": DARKS, "run/angles": DEGREES}
     path = write_hdf5(tmp_path / "s.h5", parts)

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 from scipy.io import loadmat
+from scipy.io.matlab import MatReadError
 
-from .arrays import DiskArray, held
+from .arrays import DiskArray, UnusableFile, held
 from .contents import Contents, Geometry, millimetres_in
 from .hdf5 import Node
 from .named import angles_of, open_named, resolve
@@ -25,7 +26,10 @@ Variables = Iterator[tuple[str, DiskArray | str]]
 def open_old_matlab(path: Path, dataset: str | None) -> Contents:
     """Open a file of a version before 7.3, which has to be read whole."""
     with open(path, "rb") as file:
-        variables = loadmat(file)
+        try:
+            variables = loadmat(file)
+        except (OSError, IndexError, MatReadError) as error:
+            raise UnusableFile(f"{path} is truncated or damaged: {error}") from error
     return _open(path, dict(_old_variables(path, variables, "")), dataset)
 
 
