@@ -66,7 +66,7 @@ def find_stripes(sinogram: NDArray, angles: NDArray, center: float) -> Stripes:
 
 
 def _usual_offset(parts: NDArray, center: float) -> tuple[float, bool]:
-    """Return the size of the offsets that the `parts` of a scan share, and if that is beyond chance.
+    """Return the size of the offsets that the `parts` of a scan share, and if it is significant.
 
     The parts are given by the steps between their bins.
     """

@@ -17,11 +17,10 @@ from .._prepare.stripes import find_stripes
 from .data_term import DataTerm, StripedDataTerm
 from .grid import given_grid, own_grid
 from .infer import infer_settings, turned_angles
-from .misfit import misfit_of, noise_in, warn_of_misfit
+from .misfit import SETTLED, misfit_of, noise_in, warn_of_misfit
 from .problem import minimize
 from .settings import MAXITER, default_weight
 
-_SETTLED = 100  # iterations after which a misfit is no longer that of an unfinished run
 _LARGEST_START = 100  # in typical values; a cluster of outliers survives the median filter
 
 
@@ -198,8 +197,8 @@ def reconstruct(
     )
     views = A(jax.device_put(solved.x))
     residual = values - scale * (np.asarray(views, float) + np.asarray(term.offsets(views)))
-    misfit = misfit_of(residual, values, scale)
-    if solved.converged or len(solved.rho_history) >= _SETTLED:
+    misfit = misfit_of(residual, values, scale, grid.pixel)
+    if solved.converged or len(solved.rho_history) >= SETTLED:
         warn_of_misfit(misfit)
     return Reconstruction(
         image=image(solved.x),
