@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from ..._checks import number
 from .arc import covered_arc
 from .base import Projector
-from .fan_kernels import back_project, project, tabulate
+from .fan_kernels import back_project, project
+from .fan_tables import tabulate
 from .linear_pair import linear_pair
 
 _transform = linear_pair("fan_radon", project, back_project)

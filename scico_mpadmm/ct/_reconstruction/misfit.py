@@ -47,13 +47,13 @@ def misfit_of(residual: NDArray, values: NDArray, scale: float, pixel: float) ->
 def _dip(smooth: NDArray, known: NDArray) -> float:
     """Return how far the values lie below a level end of the detector, if that is their top."""
     live = smooth[known.any(axis=1)][:, known.any(axis=0)]
-    width = max(1, live.shape[1] // 20)
+    width = max(1, live.shape[1] // 40)
     top, inner = max(
-        (np.median(side[:, :width]), np.median(side[:, : 3 * width][:, -width:]))
+        (np.median(side[:, :width]), np.median(side[:, : 2 * width][:, -width:]))
         for side in (live, live[:, ::-1])
     )
     low, high = np.quantile(smooth[known], [0.02, 0.98])
-    level = max(abs(top - inner), high - top) < 0.1 * (top - low)
+    level = max(3 * abs(top - inner), high - top) < 0.1 * (top - low)
     return float(np.mean(top - smooth[known])) if level else 0.0
 
 
