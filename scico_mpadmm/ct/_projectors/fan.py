@@ -27,11 +27,13 @@ class FanRadon(Projector):
         \frac{L \, (x \cos\theta + y \sin\theta)}{D - x \sin\theta + y \cos\theta} \;.
 
     A bin holds the mean integral, along the rays that meet it, of the image divided by a pixel's
-    area. The adjoint is exact, and no matrix is stored.
+    area. The adjoint is exact, and no matrix is stored. The interpolation is quadratic, so a
+    shadow may dip slightly below zero beside a sharp edge.
 
     The image is measured in bins **as seen at the axis**, which are :math:`D / L` bins wide. So
     ``dx=1`` matches the detector's resolution, and with a distant source the same arguments give
-    :class:`Radon` at any magnification.
+    :class:`Radon` at any magnification, but for the fraction of a bin by which that operator, like
+    ``XRayTransform2D``, shifts its oblique views.
 
     Args:
         input_shape: Shape of the image.

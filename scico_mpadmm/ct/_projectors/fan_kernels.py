@@ -5,6 +5,7 @@ lines are joined into bands by slices, with quadratic interpolation, which does 
 the bands are read value by value, and the transpose reads the views in the same way.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -32,8 +33,8 @@ def _project(across: jax.Array, g: Group) -> jax.Array:
     (views, bands, height), rim, count = g.shift.shape, g.rim.size, g.knots.size
     if not views:
         return jnp.zeros(g.factor.shape, across.dtype)
-    padding = (2 * rim, 2 * rim + 1), (0, bands * height - across.shape[1])
-    sums = _running_sum(jnp.pad(across, padding)).T
+    padding = (2 * rim + 1, 2 * rim), (0, bands * height - across.shape[1])
+    sums = _centred(_running_sum(jnp.pad(across, padding)))
     lines = jnp.arange(bands * height, dtype=g.shift.dtype).reshape(bands, height)
     starts, flat = lines * sums.shape[1] + g.shift + rim, sums.ravel()
 
@@ -46,22 +47,19 @@ def _project(across: jax.Array, g: Group) -> jax.Array:
             total += weight[:, None] * (here + f / 2 * (ahead - behind + f * bend))
         return total
 
-    def add_band(carry: Any, step: Any) -> tuple[Any, None]:
-        (total, band), (stretch, offset, *following) = carry, step
+    def add_band(total: jax.Array, step: Any) -> tuple[jax.Array, None]:
+        stretch, offset, *band = step
+        sums = _stored(g, joined, *band)
         position = g.crossing * stretch[:, None] + offset[:, None]
-        cell = _rounded(position, (count - 1) // 2)
-        slope = jnp.diff(band, axis=1)
-        pieces = band[:, :-1] - slope * g.knots[:-1], slope
-        return (total + jax.vmap(_read)(*pieces, cell, position), joined(*following)), None
+        slope = jnp.diff(sums, axis=1)
+        pieces = sums[:, :-1] - slope * g.knots[:-1], slope
+        return total + jax.vmap(_read)(
+            *pieces, _rounded(position, (count - 1) // 2), position
+        ), None
 
-    # Each band is joined a step before it is read, or XLA would join it anew for every value.
-    placed = [jnp.pad(z.T, ((1, 0), (0, 0))) for z in (g.stretch, g.offset)]
-    joining = [
-        jnp.pad(jnp.moveaxis(z, 0, 2), ((0, 1), (0, 0), (0, 0)), "edge")
-        for z in (starts, g.fraction, g.drift, g.weight)
-    ]
-    zeros = jnp.zeros(g.crossing.shape, flat.dtype), jnp.zeros((views, count), flat.dtype)
-    (total, _), _ = lax.scan(add_band, zeros, (*placed, *joining))
+    tables = g.stretch, g.offset, starts, g.fraction, g.drift, g.weight
+    zero = jnp.zeros(g.crossing.shape, flat.dtype)
+    total, _ = lax.scan(add_band, zero, [jnp.moveaxis(z, 0, -1) for z in tables])
     return g.factor * jnp.diff(total, axis=1)
 
 
@@ -73,7 +71,7 @@ def _back_project(sinogram: jax.Array, g: Group) -> jax.Array:
         return jnp.zeros((length, bands * height), sinogram.dtype)
     slope = jnp.pad(sinogram[g.views] * g.factor * jnp.sign(g.to_bin[:, :1]), ((0, 0), (1, 1)))
     edges = jnp.pad(g.crossing, ((0, 0), (1, 1)), "edge")
-    intercept = _running_sum((slope * jnp.diff(edges, axis=1)).T).T - slope * edges[:, :-1]
+    intercept = _centred(_running_sum((slope * jnp.diff(edges, axis=1)).T)) - slope * edges[:, 1:]
     reach, stride = length + 2 * rim, count + 2 * rim
     knots = jnp.pad(g.knots, (1, 1 + 2 * rim), "edge")  # nothing is spread from beyond the ends
     positions = g.knots[rim + 1] + jnp.arange(reach, dtype=g.knots.dtype)
@@ -84,38 +82,50 @@ def _back_project(sinogram: jax.Array, g: Group) -> jax.Array:
         ray = _rounded(crossing / (to_bin[0] + to_bin[1] * crossing), to_bin[2] + 1)
         return _read(intercept, slope, ray, crossing)
 
-    def add_view(carry: Any, step: Any) -> tuple[Any, None]:
-        (total, bends, summed), (start, fraction, drift, weight, *following) = carry, step
-        flat = bends.ravel()
-        f = fraction[:, None] + drift[:, None] * positions
+    def add_view(total: jax.Array, step: Any) -> tuple[jax.Array, None]:
+        start, fraction, drift, weight, *view = step
+        flat = _stored(g, _second_differences, _stored(g, read, *view))
+        f = fraction[:, None] + drift[:, None] * positions  # at the knot that lies on each edge
         behind, ahead = f + drift[:, None], f - drift[:, None]
         taps = behind * (behind - 1) / 2, 1 - f * f, ahead * (ahead + 1) / 2
         spread = sum(share * _slices(flat, start + 1 - k, reach) for k, share in enumerate(taps))
-        bends = (summed[:, 2:] - summed[:, 1:-1]) - (summed[:, 1:-1] - summed[:, :-2])
-        return (total - weight[:, None] * spread, bends, read(*following)), None
+        return total - weight[:, None] * spread, None
 
-    def delayed(table: jax.Array, steps: int) -> jax.Array:
-        return jnp.pad(table.reshape(views, -1), ((steps, 2 - steps), (0, 0)), "edge")
-
-    # A view is read, differenced and spread in successive steps, so that XLA does each but once.
     spreading = starts, g.fraction - g.drift * g.shift, g.drift, 1 / (1 + g.drift)
     reading = intercept, slope, 1 / g.stretch, -g.offset / g.stretch, g.to_bin
-    steps = [delayed(z, 2) for z in spreading] + [delayed(z, 0) for z in reading]
-    shapes = (bands * height, reach), (bands, stride), (bands, stride + 2)
-    (total, _, _), _ = lax.scan(add_view, tuple(jnp.zeros(z, slope.dtype) for z in shapes), steps)
-    _, sums = lax.scan(
-        lambda later, row: (later + row,) * 2, 0 * total[:, 0], total.T, reverse=True
-    )
-    return sums[:length]
+    steps = [z.reshape(views, -1) for z in (*spreading, *reading)]
+    total, _ = lax.scan(add_view, jnp.zeros((bands * height, reach), slope.dtype), steps)
+    return _running_sum(total.T, reverse=True)[:length]
 
 
-def _running_sum(values: jax.Array) -> jax.Array:
-    """Return the sum of the rows before each, less half of all, which keeps round-off small.
+def _running_sum(values: jax.Array, reverse: bool = False) -> jax.Array:
+    """Return ``cumsum`` down the rows, several times faster than that is on a CPU."""
+    count, step = len(values), -1 if reverse else 1
 
-    On a CPU this loop is several times faster than ``cumsum``.
+    def add_row(done: Any, sums: jax.Array) -> jax.Array:
+        row = count - 1 - done if reverse else done
+        both = sum(lax.dynamic_slice_in_dim(sums, at, 1) for at in (row, row - step))
+        return lax.dynamic_update_slice_in_dim(sums, both, row, 0)
+
+    return lax.fori_loop(1, count, add_row, values)
+
+
+def _centred(sums: jax.Array) -> jax.Array:
+    """Transpose running sums, and take off half their totals, which keeps round-off small."""
+    return (sums - sums[-1] / 2).T
+
+
+def _stored(g: Group, function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
+    """Call `function` in a branch that is always taken, but which XLA cannot see through.
+
+    Otherwise XLA works the result out anew for each value that is read of it.
     """
-    total, sums = lax.scan(lambda before, row: (before + row, before), 0 * values[0], values)
-    return sums - total / 2
+    like = jax.eval_shape(function, *arguments)
+    return lax.cond(g.rim[1] > 0, function, lambda *_: jnp.zeros_like(like), *arguments)
+
+
+def _second_differences(rows: jax.Array) -> jax.Array:
+    return ((rows[:, 2:] - rows[:, 1:-1]) - (rows[:, 1:-1] - rows[:, :-2])).ravel()
 
 
 def _slices(flat: jax.Array, starts: jax.Array, length: int) -> jax.Array:

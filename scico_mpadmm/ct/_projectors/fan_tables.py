@@ -41,7 +41,7 @@ class Group(NamedTuple):
     drift: Any  # the same shape: how much the fraction grows with the position
     weight: Any  # the same shape: 1 / m_i
     knots: Any  # (length + 1 + 2 rim,): the positions at which a band is added up
-    rim: Any  # (rim,): only its length counts, which is how far the knots go beyond the image
+    rim: Any  # (rim,): 0, 1, ... up to how far the knots go beyond the image
 
 
 class Tables(NamedTuple):

@@ -1,0 +1,148 @@
+"""Reconstructing slices as scanners measure them: striped, cut off, from fans, in units."""
+
+import warnings
+
+import ellipses as el
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from scico_mpadmm import ct
+from scico_mpadmm.ct._reconstruction.data_term import StripedDataTerm
+
+BINS, VIEWS = 48, 30
+HALF, FULL = el.arc(VIEWS), el.arc(VIEWS, 360)
+OBJECT = el.sample(22)
+STRIPES = 0.01 * np.random.default_rng(0).standard_normal(BINS)  # 2% of the deepest shadow
+FAN = {"source_distance": 40, "detector_distance": 100}
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return ct.reconstruct(el.scan(OBJECT, HALF, BINS), HALF)
+
+
+def test_a_clean_scan_is_left_alone(clean):
+    A = ct.Radon((BINS, BINS), HALF, dx=1.0, det_count=BINS)
+    plain = ct.reconstruct(
+        clean.sinogram, HALF, projector=A, tv_weight=clean.tv_weight, rings=False
+    )
+    assert clean.notes == () and clean.misfit < 1.5
+    assert el.error(clean.image, plain.image) < 0.01
+    np.testing.assert_allclose(clean.residual, clean.sinogram - A(clean.image), atol=1e-5)
+
+
+def test_rings_fall_fourfold(clean):
+    on, off = (ct.reconstruct(clean.sinogram + STRIPES, HALF, rings=r) for r in ("auto", False))
+    assert "stripes" in on.notes[0] and off.notes == ()
+    assert 4 * el.error(on.image, clean.image) < el.error(off.image, clean.image)
+
+
+@pytest.mark.parametrize("stripes", [0, STRIPES])
+def test_a_centred_tube_keeps_its_wall(stripes):
+    tube = [el.disc(0, 0, 19, 0.02), el.disc(0, 0, 16, -0.02)]
+    sinogram, wall = el.scan(tube, HALF, BINS), el.image(tube, BINS) > 0.019
+    found = ct.reconstruct(sinogram + stripes, HALF, rings=True).image
+    assert found[wall].mean() > 0.85 * ct.reconstruct(sinogram, HALF).image[wall].mean()
+
+
+@pytest.mark.parametrize("squared", [False, True])
+def test_the_striped_prox_minimises(squared):
+    rng = np.random.default_rng(0)
+    y, v = rng.standard_normal((2, 5, 2)).astype(np.float32)
+    known = np.array([[True, True]] * 4 + [[False, True]])
+    term = StripedDataTerm(y, known, squared, np.array([0.1, 1.0]), 1.0)
+    stiffness = np.asarray(term.stiffness)
+
+    def cost(unknowns):
+        z, s = unknowns[:10].reshape(5, 2), unknowns[10:]
+        misfit = known * (z + s - y)
+        distance = misfit**2 / 2 if squared else np.hypot(misfit, 1e-5)
+        return 0.3 * (distance.sum() + stiffness @ s**2 / 2) + np.sum((z - v) ** 2) / 2
+
+    best = minimize(cost, np.zeros(12), method="BFGS", jac="3-point", tol=1e-9)
+    found = term.prox(jnp.asarray(v), 0.3)
+    np.testing.assert_allclose(found.ravel(), best.x[:10], atol=2e-3)
+    assert 0.3 * term(found) + np.sum((found - v) ** 2) / 2 == pytest.approx(best.fun, rel=2e-3)
+
+
+def test_an_object_wider_than_the_detector_has_no_bright_rim():
+    shapes = [el.disc(0, 0, 36), el.disc(8, 5, 7)]
+    result = ct.reconstruct(el.scan(shapes, HALF, BINS), HALF)
+    assert result.image.shape == (BINS, BINS) and "Margin" in result.notes[0]
+    assert el.error(result.image, el.image(shapes, BINS), 22) < 0.1 and result.image.max() < 0.022
+
+
+def test_a_small_size_is_a_window_on_the_whole(clean):
+    window = ct.reconstruct(clean.sinogram, HALF, size=20).image
+    assert el.error(window, clean.image[14:34, 14:34]) < 0.03
+
+
+def test_a_half_acquisition_covers_the_field_that_it_sweeps():
+    result = ct.reconstruct(el.scan(OBJECT, FULL, 28, center=4.0), FULL, center="auto")
+    side = len(result.image)
+    assert side in (47, 48) and result.center == pytest.approx(4, abs=0.25)
+    assert el.error(result.image, el.image(OBJECT, side)) < 0.15
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_fan_in_physical_units(direction, clean):
+    # Bins of 0.25 are 0.1 wide at the axis, and are binned in pairs.
+    sinogram = el.scan(el.sample(44), direction * FULL, 2 * BINS, 48.6, distance=200)
+    lengths = {"bin_size": 0.25, "source_distance": 20, "detector_distance": 50}
+    result = ct.reconstruct(sinogram, FULL, center="auto", binning=2, **lengths)
+    assert result.notes[0].startswith(f"Direction of rotation: {direction},")
+    assert el.error(result.image, el.image(OBJECT, BINS) / 0.1) < 0.08
+
+
+def test_units_do_not_depend_on_the_pixels():
+    sinogram = el.scan(el.sample(11), HALF, BINS)
+    result = ct.reconstruct(sinogram, HALF, size=BINS, pixel_size=0.5, bin_size=0.02)
+    assert result.image.mean() == pytest.approx(el.image(OBJECT, BINS).mean() / 0.02, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "sinogram",
+    [
+        el.scan(OBJECT, FULL, BINS),
+        el.scan(el.sample(16), HALF, BINS, center=27.5),
+        5000 * np.exp(-el.scan(el.sample(18), HALF, BINS)),
+    ],
+    ids=["a full turn", "another axis", "counts"],
+)
+def test_a_wrong_image_is_warned_of(sinogram):
+    with pytest.warns(UserWarning, match="does not fit the data.*angles.*axis.*counts.*geometry"):
+        assert ct.reconstruct(sinogram, HALF).misfit > 3
+
+
+def test_noise_and_outliers_are_not(clean):
+    noise = 0.02 * np.random.default_rng(0).standard_normal((VIEWS, BINS))
+    for sinogram in (clean.sinogram + noise, ct.salt_and_pepper(clean.sinogram, 0.15)):
+        assert ct.reconstruct(sinogram, HALF).misfit < 1.5
+
+
+def test_a_range_of_a_few_degrees_is_warned_of(clean):
+    with warnings.catch_warnings(), pytest.raises(UserWarning, match="span only 6.07 degrees"):
+        warnings.simplefilter("error")
+        ct.reconstruct(clean.sinogram, np.deg2rad(FULL))
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"rings": "off"}, "rings must be"),
+        ({"direction": 0}, "direction must be"),
+        ({"bin_size": 0}, "bin_size must be"),
+        ({"source_distance": 40}, "detector_distance is missing"),
+        (FAN | {"detector_distance": 30}, "detector_distance .* is less than source_distance"),
+        (FAN | {"bin_size": 4}, "source_distance .* inside the image"),
+        (FAN | {"detector_distance": 50}, "detector_distance .* inside the image"),
+        (FAN | {"projector": ct.Radon((8, 8), HALF, det_count=BINS)}, "cannot be given with"),
+    ],
+)
+def test_bad_settings(settings, message):
+    with pytest.raises(ValueError, match=message):
+        ct.reconstruct(np.ones((VIEWS, BINS)), HALF, **settings)
