@@ -22,6 +22,7 @@ import numpy as np
 
 _TALLEST_BAND = 8
 _MOST_DRIFT = 0.85  # of a fraction in pixels, which only the corners nearest the source reach
+_SPILL = 3  # pixels beyond the end of a line over which interpolation may spread it
 
 
 class Group(NamedTuple):
@@ -72,20 +73,20 @@ def tabulate(
     """
     cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
     sideways, onward = (cos, sin), (-sin, cos)
-    x, y = (z.ravel() for z in np.meshgrid(*corners))
-    shadow = (x * cos + y * sin) / (1 + (y * cos - x * sin) / distance)
-    # A ray that misses the image might run along its lines, and never cross them.
-    seen = np.clip(edges, shadow.min(axis=1, keepdims=True), shadow.max(axis=1, keepdims=True))
-    # p is counted from the ray to the middle of a bin, which makes c whole.
     nearest = np.floor(-edges[0])
-    seen = np.pad(seen, ((0, 0), (1, 0)), constant_values=edges[0] + nearest + 0.5)
     pixel = np.diff(corners)[:, 0] / shape
 
     def group(views: np.ndarray, across: int) -> Group:
-        along, slope = 1 - across, seen[views] / distance
+        along, reach = 1 - across, corners.astype(float)
+        reach[along] += _SPILL * pixel[along] * np.array([-1, 1])
+        # A ray that misses the image might run along its lines, and never cross them.
+        seen = np.clip(edges, *_shadow(reach, cos[views], sin[views], distance))
+        # p is counted from the ray to the middle of a bin, which makes c whole.
+        seen = np.pad(seen, ((0, 0), (1, 0)), constant_values=edges[0] + nearest + 0.5)
+        slope = seen / distance
         squarely, forward = sideways[along][views], onward[across][views]
         climb = forward + slope * sideways[across][views]
-        crossing = seen[views] * forward / squarely / climb
+        crossing = seen * forward / squarely / climb
         bend = onward[along][views] / distance
         spread = 1 + bend * crossing
         path = np.hypot(1, _between(slope[:, 1:])) / np.abs(_between(climb[:, 1:]))
@@ -116,6 +117,15 @@ def tabulate(
     return jax.device_put(
         jax.tree.map(lambda a: a.astype(real if a.dtype.kind == "f" else np.int32), tables)
     )
+
+
+def _shadow(
+    corners: np.ndarray, cos: np.ndarray, sin: np.ndarray, distance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ends of a rectangle's shadow, which lie far out if it reaches past the source."""
+    x, y = (z.ravel() for z in np.meshgrid(*corners))
+    falls = (x * cos + y * sin) / np.maximum(1 + (y * cos - x * sin) / distance, 1e-12)
+    return falls.min(axis=1, keepdims=True), falls.max(axis=1, keepdims=True)
 
 
 def _bands(place: Callable[[np.ndarray], Any], lines: int, length: int) -> dict[str, np.ndarray]:

@@ -46,7 +46,8 @@ def given_grid(projector: Any) -> Grid:
     """Return the grid of a user's projector, measured by the shadow that it gives a disc."""
     shape = projector.input_shape
     radius = max(min(shape) / 4, 1)
-    disc = sum(np.ix_(*((np.arange(n) - (n - 1) / 2) ** 2 for n in shape))) <= radius**2
+    squares = np.meshgrid(*((np.arange(n) - (n - 1) / 2) ** 2 for n in shape), indexing="ij")
+    disc = np.sum(squares, axis=0) <= radius**2
     shadow = np.abs(np.asarray(projector(jax.device_put(disc.astype(projector.input_dtype)))))
     if not (np.isfinite(shadow).all() and shadow.any()):
         raise ValueError("projector gives zeros or NaN for an object in the middle of the image.")
