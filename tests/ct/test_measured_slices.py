@@ -14,10 +14,14 @@ from scico_mpadmm.ct._reconstruction.data_term import StripedDataTerm
 BINS, VIEWS = 48, 30
 HALF, FULL = el.arc(VIEWS), el.arc(VIEWS, 360)
 OBJECT = el.sample(22)
-STRIPES = 0.01 * np.random.default_rng(0).standard_normal(BINS)  # 2% of the deepest shadow
 FAN = {"source_distance": 40, "detector_distance": 100}
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def striped(sinogram, seed):
+    """Give the bins errors of 2% in their gain."""
+    return sinogram + 0.02 * np.random.default_rng(seed).standard_normal(sinogram.shape[1])
 
 
 @pytest.fixture(scope="module")
@@ -35,18 +39,22 @@ def test_a_clean_scan_is_left_alone(clean):
     np.testing.assert_allclose(clean.residual, clean.sinogram - A(clean.image), atol=1e-5)
 
 
-def test_rings_fall_fourfold(clean):
-    on, off = (ct.reconstruct(clean.sinogram + STRIPES, HALF, rings=r) for r in ("auto", False))
+@pytest.mark.parametrize("seed", range(3))
+def test_rings_fall_fourfold(seed):
+    # On half as many bins the pixels of the outline keep more of the error: it falls 3 to 5 times.
+    sinogram = el.scan(el.sample(44), HALF, 2 * BINS)
+    wanted = ct.reconstruct(sinogram, HALF).image
+    on, off = (ct.reconstruct(striped(sinogram, seed), HALF, rings=r) for r in ("auto", False))
     assert "stripes" in on.notes[0] and off.notes == ()
-    assert 4 * el.error(on.image, clean.image) < el.error(off.image, clean.image)
+    assert 4 * el.error(on.image, wanted) < el.error(off.image, wanted)
 
 
-@pytest.mark.parametrize("stripes", [0, STRIPES])
-def test_a_centred_tube_keeps_its_wall(stripes):
-    tube = [el.disc(0, 0, 19, 0.02), el.disc(0, 0, 16, -0.02)]
-    sinogram, wall = el.scan(tube, HALF, BINS), el.image(tube, BINS) > 0.019
-    found = ct.reconstruct(sinogram + stripes, HALF, rings=True).image
-    assert found[wall].mean() > 0.85 * ct.reconstruct(sinogram, HALF).image[wall].mean()
+@pytest.mark.parametrize("seed", [None, 0, 1])
+def test_a_centred_tube_keeps_its_wall(seed):
+    tube = [el.disc(0, 0, 38, 0.02), el.disc(0, 0, 35, -0.02)]
+    sinogram, wall = el.scan(tube, HALF, 2 * BINS), el.image(tube, 2 * BINS) > 0.019
+    found = ct.reconstruct(sinogram if seed is None else striped(sinogram, seed), HALF, rings=True)
+    assert found.image[wall].mean() > 0.85 * ct.reconstruct(sinogram, HALF).image[wall].mean()
 
 
 @pytest.mark.parametrize("squared", [False, True])

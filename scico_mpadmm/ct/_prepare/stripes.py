@@ -60,7 +60,7 @@ def find_stripes(sinogram: NDArray, angles: NDArray, center: float) -> Stripes:
         & (np.nan_to_num(_across_axis(height, center)) < size / 3)
         & (arc.span > _SHORTEST_ARC)
     )
-    leeway = usual / np.clip((edges / (_BEND_OF_STRIPES * usual)) ** 2, 1, _STIFFEST)
+    leeway = usual / np.clip((edges / (_BEND_OF_STRIPES * usual)) ** 4, 1, _STIFFEST)
     present = len(views) >= _FEWEST_VIEWS and (everywhere or lone.any())
     return Stripes(bool(present), np.where(lone, np.maximum(size, usual), leeway))
 

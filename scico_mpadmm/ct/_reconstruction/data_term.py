@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scico import functional
 
-_STIFFNESS = 0.055  # share of the pull of all the views that holds an offset at its leeway
+_STIFFNESS = 0.44  # force that holds an offset at its leeway, over the root of the number of views
 _HALVINGS = 12  # of the interval that holds a stripe's offset, before it is interpolated
 _SHARP = 1e-4  # a step so small that the prox's offsets are those of the term itself
 
@@ -57,7 +57,8 @@ class StripedDataTerm(DataTerm):
         self, y: np.ndarray, known: np.ndarray, squared: bool, leeway: np.ndarray, noise: float
     ) -> None:
         super().__init__(y, known, squared)
-        pull = np.maximum(known.sum(axis=0), 1) * (noise if squared else 1)
+        # An offset competes with a ring's total variation, whose weight grows in the same way.
+        pull = np.sqrt(np.maximum(known.sum(axis=0), 1)) * (noise if squared else 1)
         self.stiffness = jax.device_put((_STIFFNESS * pull / leeway).astype(y.dtype))
 
     def __call__(self, z: Any) -> jax.Array:
