@@ -46,6 +46,17 @@ def test_a_disc_that_swings_out_and_back_has_made_half_a_turn():
 
 
 @pytest.mark.parametrize(
+    ("views", "endpoint", "noise"),
+    [(91, False, 0), (31, True, 0), (91, True, 0.01), (90, False, 0.01)],
+)
+def test_the_end_point_of_a_disc_by_its_path_or_else_by_a_round_step(views, endpoint, noise):
+    angles = el.arc(views, 180, endpoint)
+    found, note = infer_turn(noisy(el.scan([el.disc(9, 7, 25)], angles, BINS), noise))
+    np.testing.assert_allclose(found, angles)
+    assert ("round number" in note) == (endpoint and noise > 0)
+
+
+@pytest.mark.parametrize(
     "sinogram",
     [
         el.scan(INSIDE, el.arc(60, 110), BINS),

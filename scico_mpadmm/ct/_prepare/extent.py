@@ -55,11 +55,12 @@ class Shadow:
                 continue
             lines, _ = ray_lines(outward, np.zeros(()), distance)
             ends = _shadow_ends(values[:, lines > 0], lines[lines > 0], faint)
+            # Outliers that outlast the cleaning do not recur in the neighbouring views.
+            usual = ndimage.median_filter(ends, 5 if len(ends) >= 16 else 3, mode="mirror")
+            ends = np.minimum(ends, usual)
             turned = angles - side * np.arcsin(np.minimum(ends / distance, 1))
             sides = 2 * ends / (np.abs(np.cos(turned)) + np.abs(np.sin(turned)))
-            # Outliers that outlast the cleaning do not recur in the neighbouring views.
-            sides = ndimage.median_filter(sides, 5 if len(sides) >= 16 else 3, mode="mirror")
-            self.needed = max(self.needed, float(np.quantile(sides, 0.9, method="lower")))
+            self.needed = max(self.needed, float(np.quantile(sides, 0.97, method="lower")))
 
 
 def _level_at_ends(views: NDArray, noise: float) -> float:
