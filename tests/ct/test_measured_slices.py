@@ -89,27 +89,24 @@ def test_a_small_size_is_a_window_on_the_whole(clean):
     assert el.error(window, clean.image[14:34, 14:34]) < 0.03
 
 
-def test_a_half_acquisition_covers_the_field_that_it_sweeps():
-    result = ct.reconstruct(el.scan(OBJECT, FULL, 28, center=4.0), FULL, center="auto")
+def test_a_half_acquisition_covers_its_field_in_units_that_do_not_depend_on_the_pixels():
+    sinogram = el.scan(OBJECT, FULL, 28, center=4.0)
+    result = ct.reconstruct(sinogram, FULL, center="auto", pixel_size=0.8, bin_size=0.02)
     side = len(result.image)
-    assert side in (47, 48) and result.center == pytest.approx(4, abs=0.25)
-    assert el.error(result.image, el.image(OBJECT, side)) < 0.15
+    assert side in (59, 60) and result.center == pytest.approx(4, abs=0.25)
+    wanted = el.image(OBJECT, side, 0.8) / 0.02
+    assert el.error(result.image, wanted) < 0.15
+    assert result.image.mean() == pytest.approx(wanted.mean(), rel=0.02)
 
 
-@pytest.mark.parametrize("direction", [1, -1])
-def test_a_fan_in_physical_units(direction, clean):
+@pytest.mark.parametrize(("direction", "angles"), [(1, FULL), (-1, FULL), (-1, el.arc(VIEWS, 215))])
+def test_a_fan_in_physical_units(direction, angles):
     # Bins of 0.25 are 0.1 wide at the axis, and are binned in pairs.
-    sinogram = el.scan(el.sample(44), direction * FULL, 2 * BINS, 48.6, distance=200)
+    sinogram = el.scan(el.sample(44), direction * angles, 2 * BINS, 48.6, distance=200)
     lengths = {"bin_size": 0.25, "source_distance": 20, "detector_distance": 50}
-    result = ct.reconstruct(sinogram, FULL, center="auto", binning=2, **lengths)
+    result = ct.reconstruct(sinogram, angles, center="auto", binning=2, **lengths)
     assert result.notes[0].startswith(f"Direction of rotation: {direction},")
     assert el.error(result.image, el.image(OBJECT, BINS) / 0.1) < 0.08
-
-
-def test_units_do_not_depend_on_the_pixels():
-    sinogram = el.scan(el.sample(11), HALF, BINS)
-    result = ct.reconstruct(sinogram, HALF, size=BINS, pixel_size=0.5, bin_size=0.02)
-    assert result.image.mean() == pytest.approx(el.image(OBJECT, BINS).mean() / 0.02, rel=0.02)
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def l1(sinogram):
 def test_the_papers_problem():
     data = np.load(STAR)
     result = ct.reconstruct(data["sinogram"], data["angles"], size=256, pixel_size=0.5**0.5)
-    assert result.tv_weight == pytest.approx(6) and result.converged
+    assert result.tv_weight == pytest.approx(6) and result.converged and result.misfit < 1
     assert sp.distance(result.image, data["minimizer"]) < 1e-2
 
 
@@ -58,6 +58,7 @@ def test_the_default_stop_at_any_scale(views, seed, compilations):
     assert not compilations
 
 
+@pytest.mark.filterwarnings("ignore:The image does not fit")  # least squares cannot bear outliers
 def test_least_squares_and_non_negativity():
     sinogram, angles, A = scan()
     result = ct.reconstruct(

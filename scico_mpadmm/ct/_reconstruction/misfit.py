@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
+from scipy.special import bdtrc
 
 MOST_MISFIT = 3.0  # above this a reconstruction is likely to be wrong
 SETTLED = 100  # iterations after which a misfit is no longer that of an unfinished run
@@ -13,6 +14,7 @@ _MODEL_ERROR = 0.003  # share of a typical line integral that pixels and the TV 
 _PHYSICS = 0.025  # share of the change between views that a linear model does not explain
 _MISPLACEMENT = 0.08  # of an edge by the projector, in pixels
 _MEDIAN_OF_NOISE = 0.36  # mean size of the median of 7 values of unit noise
+_OUTLYING = 0.1  # share of a typical line integral by which an outlier stands out, beyond the noise
 
 
 def noise_in(values: NDArray, scale: float) -> float:
@@ -36,12 +38,17 @@ def misfit_of(residual: NDArray, values: NDArray, scale: float, pixel: float) ->
     lasting, smooth = (
         median_filter(np.nan_to_num(z), (1, 7), mode="mirror") for z in (residual, values)
     )
+    noise = noise_in(values, scale)
+    # Some outliers come in runs that outlast the median. The share that chance gives is clipped.
+    outliers = np.mean(np.abs(residual - lasting)[known] > _OUTLYING * scale + 3 * noise)
+    sizes = np.abs(lasting[known])
+    sizes = np.minimum(sizes, np.quantile(sizes, 1 - bdtrc(3, 7, min(outliers, 0.35))))
     expected = max(
-        _MEDIAN_OF_NOISE * noise_in(values, scale),
+        _MEDIAN_OF_NOISE * noise,
         _PHYSICS * np.abs(smooth - np.median(smooth, axis=0))[known].mean(),
         _MISPLACEMENT * max(pixel, 1) * np.abs(np.diff(smooth, prepend=smooth[:, :1])).mean(),
     )
-    return float(max(np.abs(lasting[known]).mean(), _dip(smooth, known)) / expected)
+    return float(max(sizes.mean(), _dip(smooth, known)) / expected)
 
 
 def _dip(smooth: NDArray, known: NDArray) -> float:
