@@ -69,21 +69,30 @@ def projector() -> None:
     table(header, (projector_row(*size, widths) for size in sizes for widths in (2, 5)))
 
 
-def rings_row(views: int, seed: int) -> list[str]:
+def rings_trial(image: np.ndarray, views: int, seed: int) -> list[float]:
     angles, rng = arc(views, 180), np.random.default_rng(seed)
-    clean = np.asarray(ct.Radon((SIDE, SIDE), angles, dx=1.0, det_count=SIDE)(phantom(seed)))
+    clean = np.asarray(ct.Radon((SIDE, SIDE), angles, dx=1.0, det_count=SIDE)(image))
     clean = clean + 0.002 * rng.standard_normal(clean.shape)
     striped = clean + 0.02 * rng.standard_normal(SIDE)
     runs = [partial(ct.reconstruct, striped, angles, rings=rings) for rings in (False, "auto")]
     wanted = ct.reconstruct(clean, angles).image
-    off, on = (distance(run().image, wanted) for run in runs)
-    plain, modelled = least_times(*runs, rounds=1)
-    return [f"{views}", f"{off:.3f}", f"{on:.3f}", f"{off / on:.1f}", f"{modelled / plain:.2f}"]
+    return [*(distance(run().image, wanted) for run in runs), *least_times(*runs, rounds=1)]
+
+
+def rings_row(name: str, images: list[np.ndarray], views: int) -> list[str]:
+    trials = [rings_trial(image, views, seed) for seed, image in enumerate(images)]
+    off, on, plain, modelled = np.mean(trials, axis=0)
+    figures = f"{off:.3f}", f"{on:.3f}", f"{off / on:.1f}", f"{modelled / plain:.2f}"
+    return [f"{name}, {views} views", *figures]
 
 
 def rings() -> None:
-    header = ["views", "error, rings off", "error, default", "times less", "time over rings off"]
-    table(header, (rings_row(views, seed) for seed, views in enumerate((30, 30, 90, 90))))
+    radius = np.hypot(*np.mgrid[-1 : 1 : SIDE * 1j, -1 : 1 : SIDE * 1j])
+    disc = (radius < 0.75).astype(np.float32) / SIDE
+    ellipses = [phantom(seed) for seed in range(4)]
+    scans = ("ellipses", ellipses, 30), ("ellipses", ellipses, 90), ("centred disc", 4 * [disc], 30)
+    header = ["object", "error, rings off", "error, default", "times less", "time over rings off"]
+    table(header, (rings_row(*scan) for scan in scans))
 
 
 def iterations_row(name: str, degrees: float, nonnegative: bool) -> list[Any]:
