@@ -5,11 +5,17 @@ NumPy. These trace only when they are already being traced.
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import jax
+from flax.core.tracers import current_trace
 
 T = TypeVar("T")
+
+with ThreadPoolExecutor(1) as _pool:  # a new thread, since this one may be inside a transformation
+    _OUTERMOST = _pool.submit(current_trace).result()
 
 
 def is_traced(tree: Any) -> bool:
@@ -17,11 +23,54 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def held_constant(tree: T) -> T:
+    """Return `tree` with no derivative passing through its placeholders."""
+    return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if is_traced(v) else v, tree)
+
+
+def is_outermost() -> bool:
+    """Tell whether the caller is outside all of JAX's transformations."""
+    return bool(current_trace() == _OUTERMOST)
+
+
+def is_staging() -> bool:
+    """Tell whether a program is being compiled, so that even constants become placeholders."""
+    return not is_outermost() and is_traced(jax.device_put(False))
+
+
+class Birthplace:
+    """Remembers inside which of JAX's transformations, if any, it was made or copied."""
+
+    def __init__(self) -> None:
+        self._trace = current_trace()
+
+    def __deepcopy__(self, memo: Any) -> "Birthplace":
+        return Birthplace()
+
+    def is_here(self) -> bool:
+        """Tell whether that is where the caller is."""
+        return bool(self._trace == current_trace())
+
+
+def at_once() -> AbstractContextManager[Any]:
+    """Return a context in which JAX computes at once whatever depends on no placeholder."""
+    return jax.ensure_compile_time_eval() if is_staging() else nullcontext()
+
+
 def loop(go_on: Callable[[T], Any], body: Callable[[T], T], value: T) -> T:
     """Apply `body` to `value` for as long as `go_on` holds."""
     if is_traced(value):
         return jax.lax.while_loop(go_on, body, value)
     while go_on(value):
+        value = body(value)
+    return value
+
+
+def repeat(count: int, body: Callable[[T], T], value: T) -> T:
+    """Apply `body` to `value` a set number of times, which can be differentiated in reverse."""
+    if is_traced(value) and count > 1:
+        return jax.lax.fori_loop(0, count, lambda _, carry: body(carry), value)
+    for _ in range(count):
         value = body(value)
     return value
 

@@ -26,8 +26,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 from scipy.optimize import differential_evolution
 
+from ._steps.base import Subproblem
 from .optimize import ADMM, MulticonstraintADMM
-from .optimize._quadratic import quadratic_form
 
 __all__ = ["best_fixed_rho", "dominant_eigenvalue", "iteration_matrix"]
 
@@ -39,7 +39,7 @@ def iteration_matrix(
 ) -> np.ndarray:
     r"""Return :math:`H_\rho`, which acts on all the unscaled multipliers as one vector.
 
-    With relaxation it is :math:`(1 - \alpha) I + \alpha H_\rho`.
+    If the solver was given an ``alpha``, it is :math:`(1 - \alpha) I + \alpha H_\rho`.
 
     Args:
         solver: An optimizer whose functionals are quadratic.
@@ -98,17 +98,19 @@ class _Model:
                 "solver must be an ADMM or MulticonstraintADMM of scico_mpadmm; "
                 f"got {type(solver).__name__}."
             )
-        problem = solver._pose()
+        problem, functionals = solver._current_problem(), [solver.f, *solver.g_list]
         parts = list(zip(problem.z, solver.z_list, strict=True))
-        self.Q = _hessian("f", problem.x.f, solver.x)
-        R = block_diag(*(_hessian("g", sub.f, z) for sub, z in parts))
+        self.Q = _hessian("f", functionals[0], problem.x, solver.x)
+        R = block_diag(
+            *(_hessian("g", g, *part) for g, part in zip(functionals[1:], parts, strict=True))
+        )
         self.A = _matrix(problem.x.apply, solver.x)
         B = block_diag(*(_matrix(sub.apply, z) for sub, z in parts))
         if np.linalg.matrix_rank(np.vstack([self.Q, self.A])) < len(self.Q):
             raise ValueError("The x-step has no unique solution: Q and A share a null vector.")
         if np.linalg.eigvalsh(R)[0] <= 0 or np.linalg.matrix_rank(R) < len(R):
             raise ValueError("The analysis needs g to have a positive definite Hessian.")
-        self.G, self.alpha = B @ np.linalg.solve(R, B.conj().T), problem.alpha
+        self.G, self.alpha = B @ np.linalg.solve(R, B.conj().T), float(solver._alpha or 1)
         sizes = [ravel_pytree(u)[0].size for u in solver.u_list]
         #: The constraint that each row belongs to.
         self.owner = np.repeat(np.arange(len(solver.rho_list)), 1 if problem.per_row else sizes)
@@ -145,14 +147,14 @@ def _penalties(solver: ADMM | MulticonstraintADMM, rho: ArrayLike | None) -> np.
     return values * np.ones(count)
 
 
-def _hessian(name: str, f: Any, like: Any) -> np.ndarray:
-    form = quadratic_form(f)
-    if form is None:
+def _hessian(name: str, f: Any, sub: Subproblem, like: Any) -> np.ndarray:
+    forms = sub.f.forms
+    if forms is None or sub.f.value is not None:
         raise ValueError(
             f"The analysis needs {name} to be a Quadratic, a SquaredL2Loss with a linear operator "
             f"or a SquaredL2Norm, or a multiple of one; got {type(f).__name__}."
         )
-    return _matrix(lambda v: 0 * v + form.hessian(v), like)
+    return _matrix(lambda v: sum((form.stiffness(form.image(v)) for form in forms), 0 * v), like)
 
 
 def _matrix(linear: Callable[[Any], Any], like: Any) -> np.ndarray:

@@ -12,7 +12,10 @@ import scico_mpadmm
 
 ROOT = Path(scico_mpadmm.__file__).parent
 # A part may import from those before it. The private modules at the top level come first of all.
-LAYERS = ["rules", "optimize", "analysis", "ct", "experiments", "cli", "__main__"]
+LAYERS = [
+    *("rules", "_kernels", "_steps", "_core", "_tracing", "optimize"),
+    *("analysis", "ct", "experiments", "cli", "__main__"),
+]
 
 
 def python(*arguments):
@@ -72,8 +75,9 @@ print([name for name, value in state().items() if value != before[name]])
 
 
 def test_every_part_has_a_layer():
-    parts = {path.relative_to(ROOT).with_suffix("").parts[0] for path in ROOT.rglob("*.py")}
-    assert {part for part in parts if not part.startswith("_")} | {"__main__"} == set(LAYERS)
+    parts = {path.relative_to(ROOT).parts[0] for path in ROOT.rglob("*.py")}
+    parts = {p.removesuffix(".py") for p in parts if not (p[0] == "_" and p.endswith(".py"))}
+    assert parts | {"__main__"} == set(LAYERS)
 
 
 def test_imports_point_down_the_layers():

@@ -1,10 +1,11 @@
-"""What the benchmarks share: a cache, searching, counting iterations and printing tables."""
+"""What the benchmarks share: problems, a cache, searching, counting iterations and tables."""
 
 import itertools
 import json
 import math
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,22 @@ import numpy as np
 
 #: Minimizers and the results of searches are kept here. Timings and compiled code never are.
 CACHE = Path(tempfile.gettempdir()) / "scico-mpadmm-benchmarks"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise f(x) + sum_j g_j(C_j x) to within `distance` of the minimizer."""
+
+    f: Any
+    g_list: list[Any]
+    C_list: list[Any]
+    solver: Callable[[], Any]
+    distance: float = 1e-3
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments that state the problem to an ADMM class."""
+        parts = {"f": self.f, "g_list": self.g_list, "C_list": self.C_list}
+        return parts | {"subproblem_solver": self.solver()}
 
 
 def cached(name: str, compute: Callable[[], Any]) -> Any:

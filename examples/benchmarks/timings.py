@@ -19,7 +19,7 @@ from scico.linop.xray import XRayTransform2D
 from scico.optimize import admm
 
 from scico_mpadmm import ADMM, ct
-from scico_mpadmm.ct import _shear
+from scico_mpadmm._kernels import shear
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -84,7 +84,7 @@ def batched_slices(size: int, views: int) -> list[float]:
     stack = jnp.ones((8, size, size))
 
     def pair(x: Any, tables: Any) -> Any:
-        return _shear.back_project(_shear.project(x, tables), tables, A.input_shape)
+        return shear.back_project(shear.project(x, tables), tables, A.input_shape)
 
     single, batch = jax.jit(pair), jax.jit(jax.vmap(pair, (0, None)))
     return steady(lambda: [single(x, A._tables) for x in stack], lambda: batch(stack, A._tables))

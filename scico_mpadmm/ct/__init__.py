@@ -7,6 +7,7 @@
 A sinogram is (views, bins), angles are in radians, and lengths are in detector bins.
 """
 
+from ..optimize import PreconditionedCGSolver
 from ._phantom import salt_and_pepper, siemens_star
 from ._prepare.center import find_center
 from ._projectors.fan import FanRadon
@@ -14,7 +15,6 @@ from ._projectors.radon import Radon
 from ._reconstruction.reconstruct import Reconstruction, reconstruct
 from ._reconstruction.volume import VolumeResult, reconstruct_volume
 from ._scans.scan import Scan, load_scan
-from ._solver import PreconditionedCGSolver
 
 __all__ = [
     "FanRadon",

@@ -4,18 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from scico.functional import Functional
 from scico.linop import LinearOperator
-from scico.numpy import BlockArray
-from scico.numpy.util import is_nested
 from scico.optimize.admm import GenericSubproblemSolver, SubproblemSolver
 
+from .._control import at_once
+from .._tracing import terms
+from .._trees import zeros
 from ..rules._names import Penalty
-from ._iteration import Problem
 from ._optimizer import AdaptiveADMM
-from ._steps._base import Step, Subproblem
-from ._steps._prox import ProxStep
+from ._placement import like_data
+from ._solvers import Attached
+from ._tuning import Tuning
+from ._variable import Statement, Variable
 
 
 class ADMM(AdaptiveADMM):
@@ -64,7 +65,7 @@ class ADMM(AdaptiveADMM):
         g_list: list[Functional],
         C_list: list[LinearOperator],
         rho_list: Any = None,
-        alpha: float = 1.0,
+        alpha: float | None = None,
         x0: Any = None,
         subproblem_solver: SubproblemSolver | None = None,
         *,
@@ -74,33 +75,29 @@ class ADMM(AdaptiveADMM):
         rho_bounds: Any = None,
         pinned: Sequence[int] = (),
         show_rho: bool = False,
+        substitute: bool = True,
+        anderson: int | None = None,
+        per_row: bool | None = None,
         **kwargs: Any,
     ) -> None:
         self.f, self.g_list, self.C_list, self.alpha = f, g_list, C_list, alpha
         self._check_lists()
-        if x0 is None:
-            x0 = zeros(C_list[0].input_shape, C_list[0].input_dtype)
+        self._begin(penalty, tol, jit, show_rho)
+        tuning = Tuning.parse([1] * len(g_list), rho_bounds, pinned, substitute, anderson, per_row)
+        if from_zero := x0 is None:
+            x0 = like_data(zeros(C_list[0].input_shape, C_list[0].input_dtype), [f, *g_list])
         for j, C in enumerate(C_list):
             if C.input_shape != x0.shape:
                 raise ValueError(
                     f"C_list[{j}] takes shape {C.input_shape}, but x has shape {x0.shape} "
                     "(from x0, or else from C_list[0])."
                 )
-        self._configure(
-            self._pose(),
-            x0,
-            [1] * len(g_list),
-            rho_list,
-            penalty=penalty,
-            tol=tol,
-            jit=jit,
-            rho_bounds=rho_bounds,
-            pinned=pinned,
-            show_rho=show_rho,
-        )
-        self.subproblem_solver = subproblem_solver or GenericSubproblemSolver()
-        self._pose()
-        self.x = x0
+        x0 = _in_working_type(x0, C_list[0].input_dtype)
+        self._attach(subproblem_solver)
+        images = self._images(x0, tuning)
+        self._start_penalties(self._state_problem(x0, images, images), tuning, rho_list)
+        self.subproblem_solver  # noqa: B018, which lets the solver check the problem
+        self.x, self._zero = x0, x0 if from_zero else None
         self.z_list, self.z_list_old = self.z_init(x0)
         self.u_list = self.u_init(x0)
         self._finish_init(**kwargs)
@@ -115,22 +112,45 @@ class ADMM(AdaptiveADMM):
                 f"len(g_list)={len(self.g_list)} and len(C_list)={len(self.C_list)}."
             )
 
-    def _pose(self) -> Problem:
+    def _attach(self, solver: Any) -> None:
+        self._x_solver = Attached(solver or GenericSubproblemSolver(), self, by_default=not solver)
+
+    def _images(self, x: Any, tuning: Tuning) -> list[Any]:
+        """Return zeros like each :math:`C_j x`, without applying anything."""
+        self._setup.allow_substitutes(tuning.substitutes(self.penalty))
+        names = (f"C_list[{j}]" for j in range(len(self.C_list)))
+        parts = self._setup.parts
+        return [terms.result_like(parts, *pair, x) for pair in zip(names, self.C_list, strict=True)]
+
+    def _state_problem(self, x: Any, z: Sequence[Any], u: Sequence[Any]) -> Statement:
         self._check_lists()
-        step = self._step_of(self._x_solver) if self._x_solver else Step()
-        z = [Subproblem(g, [-1], ProxStep()) for g in self.g_list]
-        return Problem(Subproblem(self.f, list(self.C_list), step), z, None, float(self.alpha))
+        ops = {f"C_list[{j}]": C for j, C in enumerate(self.C_list)}
+        blocks = [
+            Variable("z", value, g, f"g_list[{j}]", {"-I": None}, None)
+            for j, (g, value) in enumerate(zip(self.g_list, z, strict=True))
+        ]
+        return Statement(Variable("x", x, self.f, "f", ops, self._x_solver), blocks, None, u)
 
     def _inputs(self) -> dict[str, Any]:
         return {"f": self.f, "g_list": self.g_list, "C_list": self.C_list}
 
+    def z_init(self, x0: Any) -> tuple[list[Any], list[Any]]:
+        """Return the starting z and the z before it, both :math:`C_j x_0`. Override to change."""
+        linear = all(isinstance(C, LinearOperator) for C in self.C_list)
+        if x0 is self._zero and linear:
+            z_list = ADMM.u_init(self, x0)
+        else:
+            parts, ops = self._setup.parts, enumerate(self.C_list)
+            z_list = [terms.linear(parts, f"C_list[{j}]", C, x0)(x0) for j, C in ops]
+        return z_list, list(z_list)
+
     def u_init(self, x0: Any) -> list[Any]:
         """Return the starting scaled multipliers, which are zero. Override this to change them."""
-        return [zeros(C.output_shape, C.output_dtype) for C in self.C_list]
+        return [zeros(image.shape, image.dtype) for image in self._images(x0, self._tuning)]
 
 
-def zeros(shape: Any, dtype: Any) -> Any:
-    """Return ``scico.numpy.zeros(shape, dtype)`` without compiling anything."""
-    if is_nested(shape):
-        return BlockArray([zeros(block, dtype) for block in shape])
-    return jax.device_put(np.zeros(shape, dtype))
+def _in_working_type(x0: Any, dtype: Any) -> Any:
+    """Return `x0` as a JAX array, with at least the type that the operators take."""
+    dtype = jax.dtypes.result_type(*map(jax.dtypes.canonicalize_dtype, (x0.dtype, dtype)))
+    with at_once():
+        return jax.device_put(x0 if x0.dtype == dtype else x0.astype(dtype))

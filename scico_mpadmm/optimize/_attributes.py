@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -12,22 +11,27 @@ import numpy as np
 import scico.optimize
 
 from .._checks import number
-from ..rules import Auto, Fixed
-from ..rules._names import Penalty, as_rule, rule_name
+from .._control import Birthplace, is_outermost, is_staging, is_traced
+from .._core import start
+from .._core.problem import Policy, Problem, State
+from .._tracing import rule as traced_rules
+from .._tracing.engine import Engine
+from .._trees import numpy_for, real_type
+from ..rules import Blocks, Fixed
+from ..rules._names import Penalty, as_rule
 from ._diagnose import check_data
-from ._engine import Batch, Engine
-from ._iteration import Policy, Problem, State, record
-from ._penalties import parse_bounds, parse_pins, parse_rho
-from ._start import typical_rho
-from ._steps._scico import Attached
-from ._stopping import ConvergenceWarning
-from ._watch import fingerprint
+from ._penalties import parse_rho
+from ._setup import Setup
+from ._solvers import Attached
+from ._statistics import overridden
+from ._tuning import Tuned, Tuning
+from ._variable import Statement
 
 _ITERATES = ("x", "z_list", "z_list_old", "u_list", "rho_list")
 
 
 class Attributes(scico.optimize.ADMM):
-    """Carries the state between the public attributes and the engine.
+    """Carries the state between the public attributes and the algorithm.
 
     The attributes are the only copy of the iterates. Each call reads them afresh, so whatever the
     user assigns, in a callback or between calls, takes effect.
@@ -38,201 +42,203 @@ class Attributes(scico.optimize.ADMM):
     z_list_old: list[Any]
     u_list: list[Any]
     itnum: int
+    converged: Any
     _x_solver: Attached | None = None
+    _tuned: Tuned
+    _first_data: list[Any]
 
-    def _configure(
-        self,
-        problem: Problem,
-        x0: Any,
-        sizes: Sequence[int],
-        rho_list: Any,
-        *,
-        penalty: Penalty,
-        tol: float,
-        jit: bool | str,
-        rho_bounds: Any,
-        pinned: Sequence[int],
-        show_rho: bool,
-    ) -> None:
-        """Check the options and set the starting penalty; each operator has `sizes` constraints."""
+    def _begin(self, penalty: Penalty, tol: float, jit: bool | str, show_rho: bool) -> None:
+        """Check the options that need no problem, and start with no state."""
         self.penalty, self.tol = as_rule(penalty), number("tol", tol, least=0)
         self.converged = False
         self._engine = Engine(jit)
+        self._setup = Setup(self._engine.jit)
         self._show_rho = show_rho
-        self._sizes = sizes
-        number("alpha", problem.alpha, above=0)
-        check_data({"x0": x0, **self._inputs()})
-        self._real = np.finfo(jax.dtypes.result_type(float, *jax.tree.leaves(x0))).dtype
-
-        count = sum(sizes)
-        self._bounds, self._pins = parse_bounds(rho_bounds, count), parse_pins(pinned, count)
-        rho = parse_rho(rho_list, count, self._real, allow_none=True)
-        self._typical: np.ndarray | None = None
-        if (missing := np.isnan(rho)).any():
-            for j in np.flatnonzero(missing & self._held(problem))[:1]:
-                why = "is pinned" if self._pins[j] else "belongs to a denoiser (has_eval is False)"
-                raise ValueError(f"rho_list[{j}] must be given: it {why}, so it will not adapt.")
-            self._typical = self._typical_rho(x0)
-            start = np.clip(np.nan_to_num(self._typical, nan=1), *self._bounds)
-            rho = np.where(missing, start, rho)
-        for j in np.flatnonzero((rho < self._bounds[0]) | (rho > self._bounds[1]))[:1]:
-            raise ValueError(f"rho_list[{j}] = {rho[j]:g} lies outside rho_bounds.")
-        self.rho_list = rho.tolist()
-
+        self._birthplace = Birthplace()
         self._rho_rows: list[np.ndarray] = []
         self._rule: Any = None  # the rule that the memory belongs to
         self._last: State | None = None
-        self._last_rho = rho
+        self._last_version = self._last_layout = 0
         self._in_callback = False
-        self._solved: Any = None
 
-    def _pose(self) -> Problem:
-        """State the problem as the attributes now have it."""
+    def _start_penalties(self, statement: Statement, tuning: Tuning, rho_list: Any) -> None:
+        """Derive the problem for the first time, and set the penalties that it starts with."""
+        self._tuning, self._real = tuning, real_type(statement.x.value)
+        check_data({"x0": statement.x.value, **self._inputs()})
+        rho, tuning.left_out = parse_rho(rho_list, len(tuning.pins), self._real, allow_none=True)
+        for j in np.flatnonzero(tuning.left_out & (tuning.pins | tuning.denoisers(statement)))[:1]:
+            why = "is pinned" if tuning.pins[j] else "belongs to a denoiser (has_eval is False)"
+            raise ValueError(f"rho_list[{j}] must be given: it {why}, so it will not adapt.")
+        self._first_problem = self._derive(statement, objective=False)
+        if tuning.left_out.any():
+            typical = self._setup.scale().typical
+            xp = numpy_for(typical, rho)
+            derived = xp.clip(xp.where(xp.isnan(typical), 1, typical), *tuning.bounds)
+            rho = xp.where(tuning.left_out, derived, rho)
+        if not is_traced(rho):
+            for j in np.flatnonzero((rho < tuning.bounds[0]) | (rho > tuning.bounds[1]))[:1]:
+                raise ValueError(f"rho_list[{j}] = {rho[j]:g} lies outside rho_bounds.")
+        self.rho_list, self._last_rho = list(rho) if is_traced(rho) else rho.tolist(), rho
+
+    def _state_problem(self, x: Any, z: Sequence[Any], u: Sequence[Any]) -> Statement:
+        """State the problem as the attributes now have it, for variables like these."""
         raise NotImplementedError
-
-    def _typical_rho(self, x: Any) -> np.ndarray:
-        """Return penalty parameters of the right order, with NaN where the problem gives none."""
-        return typical_rho(self._pose(), x)
 
     def _inputs(self) -> dict[str, Any]:
         """Return the problem's parts under the names that the user knows them by."""
         raise NotImplementedError
 
+    def _wanted(self) -> Sequence[str]:
+        """Return the names of the figures that the statistics show."""
+        raise NotImplementedError
+
+    @property
+    def alpha(self) -> Any:
+        """The relaxation parameter: as given, or else as chosen for the problem."""
+        return self._tuned.alpha if self._alpha is None else self._alpha
+
+    @alpha.setter
+    def alpha(self, value: Any) -> None:
+        if value is not None and not is_traced(value):
+            number("alpha", value, above=0)
+        self._alpha = value
+
     @property
     def subproblem_solver(self) -> Any:
         """The solver of the x-step, brought up to date with the penalty parameters."""
-        return self._x_solver and self._x_solver.current()
+        if self._x_solver is None:
+            return None
+        return self._x_solver.solver if self._is_transformed() else self._x_solver.current()
 
     @subproblem_solver.setter
     def subproblem_solver(self, solver: Any) -> None:
         self._attach(solver)
-        if self._last:
-            self._last = self._last._replace(x_memory=None)
+        self._current_problem()
+        self.subproblem_solver  # noqa: B018, which lets the solver check the problem
 
     def _attach(self, solver: Any) -> None:
-        self._x_solver = Attached(solver, self)
-
-    def _step_of(self, attached: Attached) -> Any:
-        return attached.step(self._engine.compiler.call, isinstance(self.penalty, Auto))
+        raise NotImplementedError
 
     @property
     def rho_history(self) -> np.ndarray:
         """The penalty parameters that each iteration used, as iterations by constraints."""
-        return np.concatenate([np.empty((0, sum(self._sizes))), *self._rho_rows])
+        return np.concatenate([np.empty((0, len(self._tuning.pins))), *self._rho_rows])
 
-    def _notice_changes(self) -> None:
-        """Wake "auto" up if the problem has changed since solve last returned."""
-        solved, self._solved, last = self._solved, None, self._last
-        if (
-            solved
-            and last
-            and isinstance(self._rule, Auto)
-            and solved != fingerprint(self._inputs())
-        ):
-            self._last = last._replace(memory=self._rule._refreshed(last.memory, last.k))
+    def _is_transformed(self) -> bool:
+        """Tell whether the solver is being used inside one of JAX's transformations."""
+        if is_outermost():
+            return False
+        own = self._alpha, self.rho_list, getattr(self, "x", None)
+        return self._setup.parts.differentiable or is_traced(own) or is_staging()
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
         """Undo what the block did to the state if it is interrupted or fails."""
-        names = *_ITERATES, "itnum", "converged", "_last", "_last_rho", "_rule"
+        names = *_ITERATES, "itnum", "converged", "_rule", *(n for n in vars(self) if "_last" in n)
         saved = {name: getattr(self, name) for name in names}
         saved |= {name: list(value) for name, value in saved.items() if type(value) is list}
         rows, records = len(self._rho_rows), len(self.itstat_object.iterations)
         try:
             yield
         except BaseException:
-            self._assign(saved)
+            self.__dict__.update(saved)
             del self._rho_rows[rows:], self.itstat_object.iterations[records:]
             raise
 
-    def _assign(self, values: dict[str, Any]) -> None:
-        for name, value in values.items():
-            setattr(self, name, value)
-
-    def _held(self, problem: Problem) -> np.ndarray:
-        """Return the mask of the penalties that are pinned or belong to a denoiser."""
-        denoiser = [sub.f is not None and not sub.f.has_eval for sub in problem.z for _ in sub.ops]
-        shared = problem.x.f is not None and not problem.x.f.has_eval
-        return self._pins | np.repeat(denoiser, self._sizes) | shared
-
-    def _gather(self) -> tuple[Problem, Policy, State]:
-        """Read the attributes, taking in whatever the user has changed."""
+    def _derive(self, statement: Statement, objective: bool) -> Problem:
         rule = self.penalty = as_rule(self.penalty)
-        rho = parse_rho(self.rho_list, sum(self._sizes), self._real)
+        self._tuning.plain_update = self._alpha is not None
+        self._tuning.own_step = overridden(self, "step")
+        needs = self._tuning.needs(statement, rule, objective, self.tol > 0)
+        problem = self._setup.refresh(statement, needs)
+        self._tuned = self._tuning.choose(statement, rule, self._setup)
+        return problem
+
+    def _current_problem(self) -> Problem:
+        """Return the problem as it is now."""
+        self._setup.parts.suspect()
+        return self._gather()[0]
+
+    def _gather(self, wanted: Sequence[str] | None = None) -> tuple[Problem, Policy, State]:
+        """Read the attributes, taking in whatever the user has changed.
+
+        Args:
+            wanted: The figures to be computed. By default those that the statistics show.
+        """
+        tol, wanted = number("tol", self.tol, least=0), self._wanted() if wanted is None else wanted
+        rho = parse_rho(self.rho_list, len(self._tuning.pins), self._real)[0]
+        x, z, z_old, u = _on_device((self.x, self.z_list, self.z_list_old, self.u_list))
+        statement, setup, last = self._state_problem(x, z, u), self._setup, self._last
+        problem = self._derive(statement, "objective" in wanted)
+        rule, tuned, real = self.penalty, self._tuned, real_type((x, u))
+        multipliers = self._rescaled(Blocks(u, statement.per_row), rho, real)
+        self._real, self._last_rho = real, rho
+
+        state = State(x, z, z_old, multipliers, rho.astype(real), *(last or start.EMPTY)[5:])
+        state = start.complete(
+            problem,
+            state,
+            rows=setup.rows,
+            free_rows=setup.free_rows,
+            depth=tuned.depth,
+            relaid=setup.layout != self._last_layout,
+            changed=setup.version != self._last_version,
+            disturbed=not _continues(state, last),
+            new_x=not last or not _identical(x, last.x),
+        )
+        watched = tol > 0 or "relative_primal" in wanted
+        xp = numpy_for(rho)
+        policy = Policy(
+            rule=None,
+            bounds=xp.where(tuned.held, rho, self._tuning.bounds).astype(real),
+            goal=tuned.goal.astype(real),
+            alpha=self.alpha if is_traced(self.alpha) else real.type(self.alpha),
+            tol=real.type(tol) if watched else None,
+            scale=setup.scale() if watched or getattr(rule, "automatic", False) else None,
+            doubts_start=getattr(rule, "automatic", False),
+            ease_in=self._alpha is None and tuned.alpha != 1,
+            free_rows=setup.free_rows,
+        )
+        policy, state = traced_rules.attach(
+            setup.parts,
+            rule,
+            problem,
+            policy,
+            state,
+            new=rule is not self._rule,
+            changed=setup.version != self._last_version,
+        )
+        self._rule, self._last = rule, state
+        self._last_version, self._last_layout = setup.version, setup.layout
+        return problem, policy, state
+
+    def _rescaled(self, u: Blocks, rho: Any, real: Any) -> Blocks:
+        """Keep the unscaled multipliers as they are if the user has assigned the penalty."""
+        if is_traced((rho, self._last_rho)):
+            return u
         if type(self.rho_list) is not list:
             self.rho_list = rho.tolist()
-        problem, last = self._pose(), self._last
-        x, z, z_old, u = _on_device((self.x, self.z_list, self.z_list_old, self.u_list))
-        real = self._real = np.finfo(jax.dtypes.result_type(*jax.tree.leaves((x, u)))).dtype
-        multipliers = problem.blocks(u)
-        if (rho != self._last_rho).any() and not isinstance(rule, Fixed):
-            # Multipliers that the user has assigned along with the penalty are taken as meant.
-            scaled = multipliers * (self._last_rho / rho).astype(real)
-            ours = [last is not None and _same(v, last.u[j]) for j, v in enumerate(u)]
-            self.u_list = [s if mine else v for s, v, mine in zip(scaled, u, ours, strict=True)]
-            multipliers = problem.blocks(self.u_list)
-        self._last_rho = rho
+        if (rho == self._last_rho).all() or isinstance(self.penalty, Fixed) or not self._last:
+            return u
+        # Multipliers that the user has assigned along with the penalty are taken as meant.
+        scaled = zip(u * (self._last_rho / rho).astype(real), u, self._last.u, strict=True)
+        self.u_list = [new if _identical(now, ours) else now for new, now, ours in scaled]
+        return u._like(self.u_list)
 
-        last = last or State(
-            x, z, z_old, multipliers, rho, np.int32(0), None, np.zeros((2, rho.size), real),
-            None, [None] * len(z),
-        )  # fmt: skip
-        if problem.x.step.stateful and not _same(x, last.x):
-            last = last._replace(x_memory=None)
-        state = last._replace(x=x, z=z, z_old=z_old, u=multipliers, rho=rho.astype(real))
-        problem, state = self._engine.prepare(problem, state)
-        held = self._held(problem)
-        if rule is not self._rule:
-            state = state._replace(memory=self._first_memory(problem, state, held))
-        self._rule, self._last = rule, state
-        bounds = np.where(held, rho, self._bounds).astype(real)
-        tol = number("tol", self.tol, least=0)
-        watch = tol or "relative_primal" in self._wanted()
-        return problem, Policy(rule, bounds, tol if watch else None), state
-
-    def _first_memory(self, problem: Problem, state: State, held: np.ndarray) -> Any:
-        rule: Any = self.penalty
-        if isinstance(rule, Auto):
-            if self._typical is None:
-                self._typical = self._typical_rho(state.x)
-            return rule._first_memory(state.u, state.k, self._typical.astype(self._real), held)
-        if getattr(type(rule), "init", None) is Fixed.init:
-            return ()
-        return rule.init(record(problem, state, state, problem.x.apply(state.x)))
-
-    def _commit(self, batch: Batch) -> None:
-        """Write the outcome of some iterations to the attributes, unless it is an error."""
-        state, index = batch.state, self.itnum + len(batch.rho) - 1
-        if not batch.finite:
-            check_data(self._inputs(), thorough=True)
-            message = "NaN or Inf value encountered in a working variable"
-            if self.nanstop:
-                raise ValueError(f"{message} in iteration {index}.")
-            warnings.warn(f"{message}: the result is not usable.", ConvergenceWarning, stacklevel=2)
-        elif not batch.verdict.usable:
-            raise ValueError(
-                f"penalty: the rule {rule_name(self._rule)} returned {batch.verdict.proposal} in "
-                f"iteration {index}, but every rho must be positive and finite."
-            )
-        # A penalty that the rule has left alone keeps the digits that the user gave it.
-        given, rounded = self._last_rho, self._last_rho.astype(batch.rho.dtype)
-        rho = np.where(np.asarray(state.rho) == rounded, given, np.asarray(state.rho))
-        self._rho_rows.append(np.where(batch.rho == rounded, given, batch.rho))
+    def _publish(self, state: State) -> None:
+        """Write the iterates to the attributes."""
         self.x, self.z_list, self.z_list_old = state.x, list(state.z), list(state.z_old)
         self.u_list = list(state.u)
-        if (rho != given).any():
-            self.rho_list = rho.tolist()
-        self._last, self._last_rho = jax.tree.map(lambda leaf: leaf, state), rho
-        self.converged = bool(batch.verdict.converged)
-        if self._x_solver:
-            self._x_solver.publish(batch.info)
-
-    def _wanted(self) -> Sequence[str]:
-        """Return the names of the figures that the statistics show."""
-        raise NotImplementedError
+        # A BlockArray can be changed in place, so the attributes' are not the ones that are kept.
+        x, z, u = jax.tree.map(lambda leaf: leaf, (state.x, state.z, state.u))
+        self._last = state._replace(x=x, z=z, u=u)
 
 
-def _same(a: Any, b: Any) -> bool:
+def _continues(state: State, last: State | None) -> bool:
+    return last is not None and _identical((state.z, state.u), (last.z, last.u))
+
+
+def _identical(a: Any, b: Any) -> bool:
     return list(map(id, jax.tree.leaves(a))) == list(map(id, jax.tree.leaves(b)))
 
 

@@ -1,48 +1,50 @@
 """The checkpoint file.
 
-Version 1 is an ``.npz`` without pickles. ``header`` is a JSON string with the ``format``, its
-``version``, a description of the problem and the counters. A variable ``NAME`` is stored as the
-arrays ``NAME/0``, ``NAME/1``, ... of its leaves, and each column of statistics as ``history/I``.
+It is an ``.npz`` without pickles. ``header`` is a JSON string with the ``format``, its ``version``,
+a description of the problem and the counters. A variable ``NAME`` is stored as the arrays
+``NAME/0``, ``NAME/1``, ... of its leaves, and each column of statistics as ``history/I``.
 """
-
-from __future__ import annotations
 
 import json
 import os
 import warnings
 import zipfile
 import zlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
-from scico.loss import Loss
 
+from .._core.problem import State
+from .._core.start import EMPTY
 from .._files import atomic_path
+from ..rules import Auto
 from ..rules._names import rule_name
+from . import _identity
+from ._attributes import Attributes
 from ._penalties import parse_rho
 
-if TYPE_CHECKING:
-    from ._optimizer import AdaptiveADMM
-
-_FORMAT, _VERSION = "scico-mpadmm checkpoint", 1
+_FORMAT, _VERSION = "scico-mpadmm checkpoint", 2
 
 
-def save(solver: AdaptiveADMM, path: Any) -> None:
+def save(solver: Attributes, path: Any) -> None:
     """Write the state of `solver`."""
+    solver._setup.parts.suspect()
     problem, _, state = solver._gather()
     header = {
         "format": _FORMAT,
         "version": _VERSION,
-        "parts": _parts(solver),
-        "data": [solver._first_data, sketch_data(solver)],
+        **_identity.describe(solver, problem, state),
         "rule": rule_name(solver._rule),
         "x_step": type(problem.x.step).__name__,
+        "since": int(state.since),
+        "left_out": solver._tuning.left_out.tolist(),
         "itnum": int(solver.itnum) + solver._in_callback,
         "converged": solver.converged,
         "columns": list(solver.itstat_object.IterTuple._fields),
     }
-    variables = _variables(solver) | {"memory": state.memory, "peaks": state.peaks}
+    variables = _variables(solver) | {"memory": state.memory, "rows": state.rows}
+    variables["acceleration"] = state.history
     if problem.x.step.stateful:
         variables["x_memory"] = state.x_memory
     arrays = {"rho": solver._last_rho, "rho_history": solver.rho_history}
@@ -66,7 +68,7 @@ def save(solver: AdaptiveADMM, path: Any) -> None:
         np.savez(file, **arrays)  # type: ignore[arg-type]
 
 
-def load(solver: AdaptiveADMM, path: Any, strict: bool) -> None:
+def load(solver: Attributes, path: Any, strict: bool) -> None:
     """Give `solver` the state in a file, or raise a ValueError and leave it as it was."""
     if not hasattr(path, "read") and not os.path.exists(path) and os.path.exists(f"{path}.npz"):
         path = f"{path}.npz"
@@ -85,18 +87,6 @@ def load(solver: AdaptiveADMM, path: Any, strict: bool) -> None:
         raise ValueError(f"Cannot load {path}: {error}") from None
 
 
-def sketch_data(solver: AdaptiveADMM) -> list[list[float]]:
-    """Summarise the data of each loss and right-hand side by its norm and a few projections."""
-    losses = [f.y for f in (solver.f, *solver.g_list) if isinstance(f, Loss)]
-    sketches = []
-    for leaf in jax.tree.leaves([losses, getattr(solver, "c_list", [])]):
-        values = np.nan_to_num(np.ravel(np.asarray(leaf)), posinf=0, neginf=0)
-        values = (values.real + values.imag).astype(float)
-        signs = np.random.RandomState(0).randint(0, 2, (3, values.size), np.int8) * 2 - 1
-        sketches.append([float(np.linalg.norm(values)), *(float(s @ values) for s in signs)])
-    return sketches
-
-
 def _read(path: Any) -> dict[str, np.ndarray]:
     try:
         file = np.load(path, allow_pickle=False)
@@ -109,7 +99,7 @@ def _read(path: Any) -> dict[str, np.ndarray]:
         raise ValueError("it is truncated, damaged or not a checkpoint.") from error
 
 
-def _restore(solver: AdaptiveADMM, arrays: dict[str, np.ndarray], strict: bool) -> None:
+def _restore(solver: Attributes, arrays: dict[str, np.ndarray], strict: bool) -> None:
     header = json.loads(str(arrays["header"]))
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
         raise ValueError("it is not an ADMM checkpoint.")
@@ -119,44 +109,59 @@ def _restore(solver: AdaptiveADMM, arrays: dict[str, np.ndarray], strict: bool) 
             f"{_VERSION}. Upgrade scico-mpadmm."
         )
     variables = {name: _take(arrays, name, like) for name, like in _variables(solver).items()}
-    rho = parse_rho(arrays["rho"], sum(solver._sizes), solver._real)
+    rho = parse_rho(arrays["rho"], len(solver._tuning.pins), solver._real)[0]
+    solver._setup.parts.suspect()
     problem, _, fresh = solver._gather()
-    same_rule = header["rule"] == rule_name(solver._rule)
-    if strict:
-        advice = "Pass strict=False to start from it anyway."
-        if header["parts"] != _parts(solver):
-            parts = ", ".join(header["parts"])
-            raise ValueError(f"it is the state of another problem, made of {parts}. {advice}")
-        ours = solver._first_data, sketch_data(solver)
-        if not any(_alike(saved, now) for saved in header["data"] for now in ours):
-            raise ValueError(f"it is the state of another problem, with other data. {advice}")
-        if not same_rule:
-            raise ValueError(f"it was saved with the rule {header['rule']}. {advice}")
+    difference, serious = _identity.compare(header, _identity.describe(solver, problem, fresh))
+    if strict and (serious or header["rule"] != rule_name(solver._rule)):
+        cause = f"is the state of another problem, {difference}"
+        cause = cause if serious else f"was saved with the rule {header['rule']}"
+        raise ValueError(f"it {cause}. Pass strict=False to start from it anyway.")
 
     history = arrays["rho_history"]
-    same_step = problem.x.step.stateful and header["x_step"] == type(problem.x.step).__name__
-    state = fresh._replace(
-        x=variables["x"],
-        u=problem.blocks(variables["u_list"]),
-        k=np.int32(len(history)),
-        peaks=_take(arrays, "peaks", fresh.peaks) if strict else np.zeros_like(fresh.peaks),
-        x_memory=_take(arrays, "x_memory", fresh.x_memory) if same_step and strict else None,
-        memory=_take(arrays, "memory", fresh.memory, loose=True) if strict else None,
-    )
+    x, z, u = variables["x"], variables["z_list"], problem.blocks(variables["u_list"])
+    k, since = np.int32(len(history)), np.int32(header.get("since", 0) if strict else len(history))
+    state = EMPTY._replace(x=x, z=z, u=u, k=k, since=since)
+    if strict:
+        if header["version"] == 1:
+            _upgrade(header, arrays, solver._rule, fresh)
+        same_step = problem.x.step.stateful and header["x_step"] == type(problem.x.step).__name__
+        state = state._replace(
+            memory=_take(arrays, "memory", fresh.memory, loose=True),
+            rows=_take_if_alike(arrays, "rows", fresh.rows),
+            x_memory=_take_if_alike(arrays, "x_memory", fresh.x_memory) if same_step else None,
+            history=_take_if_alike(arrays, "acceleration", fresh.history),
+        )
     stored = {name: arrays.get(f"history/{i}") for i, name in enumerate(header["columns"])}
     count = len(arrays.get("history/0", ()))
     row = solver.itstat_object.IterTuple
     columns = [[np.nan] * count if stored.get(n) is None else stored[n] for n in row._fields]
     records = [row(*values) for values in zip(*columns, strict=True)]
 
-    solver._assign(variables)
+    solver.__dict__.update(variables)
     solver.rho_list, solver._last_rho, solver._last = rho.tolist(), rho, state
-    solver.itnum, solver.converged = header["itnum"], header["converged"]
+    solver.itnum, solver.converged = header["itnum"], header["converged"] and not difference
+    solver._last_version -= bool(difference)  # so that the rule is told
+    if strict:
+        solver._tuning.left_out = np.array(header.get("left_out", solver._tuning.left_out))
     solver._rule = solver._rule if strict else None
     solver._rho_rows, solver.itstat_object.iterations = [history][: len(history)], records
 
 
-def _restore_stock(solver: AdaptiveADMM, arrays: dict[str, np.ndarray]) -> None:
+def _upgrade(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], rule: Any, fresh: State
+) -> None:
+    """Bring the memories of version 1 into today's layout."""
+    if isinstance(rule, Auto):
+        # Of its last eight arrays, the schedule and the spent budget carry over.
+        old = [arrays.pop(f"memory/{i}") for i in range(_count(arrays, "memory"))]
+        memory = [*old[:-5], old[-1], fresh.memory.typical, fresh.memory.movement]
+        arrays |= {f"memory/{i}": leaf for i, leaf in enumerate(map(np.asarray, memory))}
+    if header["x_step"] == "PreconditionedStep":  # which did not yet keep a number of steps
+        arrays[f"x_memory/{_count(arrays, 'x_memory')}"] = np.array(1, np.int32)
+
+
+def _restore_stock(solver: Attributes, arrays: dict[str, np.ndarray]) -> None:
     variables = {}
     for name, like in _variables(solver).items():
         # SCICO stacks the entries of a list, and the blocks of a BlockArray, along leading axes.
@@ -171,20 +176,20 @@ def _restore_stock(solver: AdaptiveADMM, arrays: dict[str, np.ndarray]) -> None:
         f"holds no penalty parameters, so its multipliers are taken to go with {solver.rho_list}.",
         stacklevel=4,
     )
-    solver._assign(variables)
-    solver._last_rho = parse_rho(solver.rho_list, sum(solver._sizes), solver._real)
+    solver.__dict__.update(variables)
+    solver._last_rho = parse_rho(solver.rho_list, len(solver._tuning.pins), solver._real)[0]
     solver.itnum, solver.converged, solver._last, solver._rule = itnum, False, None, None
     solver._rho_rows, solver.itstat_object.iterations = [], []
 
 
-def _variables(solver: AdaptiveADMM) -> dict[str, Any]:
+def _variables(solver: Attributes) -> dict[str, Any]:
     return {name: getattr(solver, name) for name in solver._state_variable_names()}
 
 
 def _take(arrays: dict[str, np.ndarray], name: str, like: Any, loose: bool = False) -> Any:
     """Rebuild the variable `name` with the structure of `like`, and unless `loose` its type."""
     leaves, structure = jax.tree.flatten(like)
-    stored = [arrays[f"{name}/{i}"] for i in range(sum(k.startswith(f"{name}/") for k in arrays))]
+    stored = [arrays[f"{name}/{i}"] for i in range(_count(arrays, name))]
 
     def describe(values: list[Any]) -> list[str]:
         return [f"{'complex ' * np.iscomplexobj(v)}{np.shape(v)}" for v in values]
@@ -199,12 +204,13 @@ def _take(arrays: dict[str, np.ndarray], name: str, like: Any, loose: bool = Fal
     return jax.tree.unflatten(structure, jax.device_put(stored))
 
 
-def _parts(solver: AdaptiveADMM) -> list[str]:
-    """Name the functionals, seeing through their weights."""
-    functionals = (getattr(f, "functional", f) for f in (solver.f, *solver.g_list))
-    return [type(f).__name__ for f in functionals]
+def _take_if_alike(arrays: dict[str, np.ndarray], name: str, like: Any) -> Any:
+    """Rebuild a memory, unless it was saved with other options and so must start afresh."""
+    try:
+        return _take(arrays, name, like)
+    except ValueError:
+        return None
 
 
-def _alike(saved: list[list[float]], now: list[list[float]]) -> bool:
-    pairs = zip(saved, now, strict=False)
-    return len(saved) == len(now) and all(np.allclose(a, b, 0, 1e-4 * a[0]) for a, b in pairs)
+def _count(arrays: dict[str, np.ndarray], name: str) -> int:
+    return sum(key.startswith(f"{name}/") for key in arrays)

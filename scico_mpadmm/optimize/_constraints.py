@@ -8,8 +8,9 @@ import numpy as np
 from scico import linop
 from scico.numpy import BlockArray
 
-from ._admm import zeros
-from ._quadratic import Quadratic, as_array
+from .._control import is_traced
+from .._quadratic import Quadratic, as_array
+from .._trees import numpy_for, zeros
 
 
 def as_constraints(
@@ -32,7 +33,7 @@ def as_constraints(
     domains = [_domain(f) for f in functionals]
     parts = jax.tree.leaves([A_list, B_list, c_list, x0, z0, domains])
     dtypes = [getattr(part, "input_dtype", None) or part.dtype for part in parts if _sized(part)]
-    numbers = [part.item() for part in parts if not _sized(part)]
+    numbers = [_number(part) for part in parts if not _sized(part)]
     dtype = jax.dtypes.result_type(float, *dtypes, *numbers)
 
     x_shape = _first_shape([x0, *A_list, domains[0]], 1)
@@ -50,7 +51,7 @@ def as_constraints(
         zero = zeros(shape, As[-1].output_dtype)
         values = [c] * len(jax.tree.leaves(zero)) if c is None or not _sized(c) else None
         leaves = zip(jax.tree.leaves(zero), values or jax.tree.leaves(c), strict=True)
-        filled = [np.full(z.shape, 0 if v is None else v, z.dtype) for z, v in leaves]
+        filled = [numpy_for(v).full(z.shape, 0 if v is None else v, z.dtype) for z, v in leaves]
         cs.append(jax.tree.unflatten(jax.tree.structure(zero), jax.device_put(filled)))
     names = ["f", *(f"g[{i}]" if len(z0) > 1 else "g" for i in range(len(z0)))]
     for name, domain, op in zip(names, domains, [As[0], *Bs], strict=False):
@@ -66,20 +67,25 @@ def _convert(name: str, value: Any) -> Any:
         return None
     if isinstance(value, linop.LinearOperator | BlockArray):
         return value
-    array = np.asarray(as_array(name, value))
+    array = as_array(name, value)
+    array = numpy_for(array).asarray(array)
     if array.ndim == 0 or name.startswith("c"):
         return array
     if array.ndim > 2:
         raise ValueError(
             f"{name} must be an operator, a matrix or a number; got {array.ndim} axes."
         )
-    return np.atleast_2d(array)
+    return numpy_for(array).atleast_2d(array)
 
 
 def _domain(f: Any) -> Any:
     """Return an operator that takes what `f` takes, if `f` has one."""
     op = f.Q if isinstance(f, Quadratic) else getattr(f, "A", None)
     return op if isinstance(op, linop.LinearOperator) else None
+
+
+def _number(part: Any) -> Any:
+    return part if is_traced(part) else part.item()
 
 
 def _sized(part: Any) -> bool:
@@ -101,7 +107,7 @@ def _first_shape(parts: Sequence[Any], side: int) -> Any:
 
 def _operator(name: str, value: Any, shape: Any, dtype: Any) -> linop.LinearOperator:
     if not _sized(value):
-        return linop.ScaledIdentity(value.item(), shape, input_dtype=dtype)
+        return linop.ScaledIdentity(_number(value), shape, input_dtype=dtype)
     if not isinstance(value, linop.LinearOperator):
         value = linop.MatrixOperator(jax.device_put(value.astype(dtype)))
     if value.output_shape != shape:

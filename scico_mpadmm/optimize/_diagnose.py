@@ -10,6 +10,8 @@ from scico.loss import Loss
 from scico.numpy import BlockArray
 from scico.operator import Operator
 
+from .._control import is_traced
+
 
 def check_data(named: dict[str, Any], thorough: bool = False) -> None:
     """Raise a ValueError naming the first of the objects' arrays that cannot be right.
@@ -29,7 +31,7 @@ def check_data(named: dict[str, Any], thorough: bool = False) -> None:
 
 def _arrays(path: str, obj: Any, is_data: bool, seen: set[int]) -> Iterator[tuple[str, Any, bool]]:
     if isinstance(obj, float | np.ndarray | jax.Array | BlockArray):
-        if np.asarray(jax.tree.leaves(obj)[0]).dtype.kind in "fc":
+        if not is_traced(obj) and _is_float(jax.tree.leaves(obj)[0]):
             yield path, obj, is_data
     elif isinstance(obj, list | tuple):
         for i, item in enumerate(obj):
@@ -40,3 +42,7 @@ def _arrays(path: str, obj: Any, is_data: bool, seen: set[int]) -> Iterator[tupl
         for name, value in vars(obj).items():
             is_data = stock_loss and name == "y"
             yield from _arrays(f"{path}.{name.lstrip('_')}", value, is_data, seen)
+
+
+def _is_float(array: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(array, "dtype", float), np.inexact)

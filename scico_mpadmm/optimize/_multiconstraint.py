@@ -9,15 +9,16 @@ from scico import linop
 from scico.functional import Functional
 from scico.optimize.admm import SubproblemSolver
 
+from .._control import at_once
+from .._tracing.terms import owned
+from .._trees import numpy_for, zeros
+from ..rules import Blocks
 from ..rules._names import Penalty
-from ._admm import zeros
 from ._constraints import as_constraints
-from ._iteration import Problem
 from ._optimizer import AdaptiveADMM
-from ._start import typical_rho
-from ._steps._base import Step, Subproblem
-from ._steps._choose import choose_step
-from ._steps._scico import Attached, StandIn
+from ._solvers import Attached, StandIn
+from ._tuning import Tuning
+from ._variable import Statement, Variable
 
 
 class MulticonstraintADMM(AdaptiveADMM):
@@ -74,7 +75,7 @@ class MulticonstraintADMM(AdaptiveADMM):
         B_list: Any,
         c_list: Any = None,
         rho_list: Any = None,
-        alpha: float = 1.0,
+        alpha: float | None = None,
         x0: Any = None,
         z0: Any = None,
         *,
@@ -87,6 +88,8 @@ class MulticonstraintADMM(AdaptiveADMM):
         rho_bounds: Any = None,
         pinned: Sequence[int] = (),
         show_rho: bool = False,
+        substitute: bool = True,
+        anderson: int | None = None,
         **kwargs: Any,
     ) -> None:
         self._multiblock = isinstance(g, list | tuple)
@@ -101,9 +104,11 @@ class MulticonstraintADMM(AdaptiveADMM):
         if self._multiblock:
             _check_lengths("A_list", count, g=self.g_list)
 
-        self.A_list, self.B_list, self.c_list = as_constraints(
-            A_list, B_list, c_list, x0, starts, [f, *self.g_list]
-        )
+        self._begin(penalty, tol, jit, show_rho)
+        with at_once():
+            self.A_list, self.B_list, self.c_list = as_constraints(
+                A_list, B_list, c_list, x0, starts, [f, *self.g_list]
+            )
         self.x = _start("x0", x0, "A_list", self.A_list, range(count))
         groups = [[j] for j in range(count)] if self._multiblock else [range(count)]
         pairs = zip(starts, groups, strict=True)
@@ -113,27 +118,19 @@ class MulticonstraintADMM(AdaptiveADMM):
         if per_row and not all(np.ndim(u) == 1 for u in self.u_list):
             raise ValueError("per_row needs operators whose outputs are vectors.")
 
-        self._z_solvers: list[Attached | None] = [None] * blocks
-        self._configure(
-            self._pose(choose=False),
-            self.x,
-            [u.size if per_row else 1 for u in self.u_list],
-            rho_list,
-            penalty=penalty,
-            tol=tol,
-            jit=jit,
-            rho_bounds=rho_bounds,
-            pinned=pinned,
-            show_rho=show_rho,
-        )
-        self.subproblem_solver = x_solver
-        problem = self._pose(choose=False)
-        weights = problem.by_z(self._weights())
-        self._z_solvers = [
-            solver and Attached(solver, StandIn(sub.f, sub.ops, w))
-            for solver, sub, w in zip(z_solvers, problem.z, weights, strict=True)
-        ]
-        self._pose()
+        sizes = [u.size if per_row else 1 for u in self.u_list]
+        tuning = Tuning.parse(sizes, rho_bounds, pinned, substitute, anderson, None)
+        self._attach(x_solver)
+        self._z_solvers = [solver and Attached(solver, StandIn(None, [])) for solver in z_solvers]
+        statement = self._state_problem(self.x, self.z_list, self.u_list)
+        self._start_penalties(statement, tuning, rho_list)
+        if not self._is_transformed():  # let the solvers check their problems
+            weights = Blocks(self.u_list, per_row)._spread(np.array(self.rho_list))
+            dealt = [weights, *self._setup.problem.by_z(weights)]
+            for attached, own in zip([self._x_solver, *self._z_solvers], dealt, strict=True):
+                if attached:
+                    attached.owner.pose([], own)
+                    attached.current()
         self._finish_init(**kwargs)
 
     @property
@@ -160,28 +157,23 @@ class MulticonstraintADMM(AdaptiveADMM):
     def _objective_evaluatable(self) -> bool:
         return all(f.has_eval for f in (self.f, *self.g_list) if f)
 
-    def _weights(self) -> list[Any]:
-        return self._pose(choose=False).blocks(self.u_list)._spread(np.array(self.rho_list))
-
     def _attach(self, solver: Any) -> None:
-        self._x_solver = solver and Attached(solver, StandIn(self.f, self.A_list, self._weights()))
+        self._x_solver = solver and Attached(solver, StandIn(self.f, self.A_list))
 
-    def _pose(self, choose: bool = True) -> Problem:
-        def side(name: str, f: Any, ops: Sequence[Any], attached: Attached | None) -> Subproblem:
-            if not choose:
-                return Subproblem(f, ops, Step())
-            if attached is None:
-                return choose_step(name, f, ops, self._per_row)
-            attached.owner.f, attached.owner.C_list = f, ops
-            return Subproblem(f, ops, self._step_of(attached))
+    def _state_problem(self, x: Any, z: Sequence[Any], u: Sequence[Any]) -> Statement:
+        def variable(letter: str, value: Any, f: Any, name: str, ops: Any, solver: Any) -> Variable:
+            if solver:
+                solver.owner.f, solver.owner.C_list = f, list(ops.values())
+            return Variable(letter, value, f, name, ops, solver)
 
-        groups = [[B] for B in self.B_list] if self._multiblock else [list(self.B_list)]
-        z = [side("z", *parts) for parts in zip(self.g_list, groups, self._z_solvers, strict=True)]
-        x = side("x", self.f, list(self.A_list), self._x_solver)
-        return Problem(x, z, list(self.c_list), float(self.alpha), self._per_row)
-
-    def _typical_rho(self, x: Any) -> np.ndarray:
-        return typical_rho(self._pose(choose=False), x, self.z_list)
+        A_ops = {f"A_list[{j}]": A for j, A in enumerate(self.A_list)}
+        B_ops = {f"B_list[{j}]": B for j, B in enumerate(self.B_list)}
+        groups = [dict([item]) for item in B_ops.items()] if self._multiblock else [B_ops]
+        names = [f"g[{j}]" for j in range(len(groups))] if self._multiblock else ["g"]
+        blocks = zip(z, self.g_list, names, groups, self._z_solvers, strict=True)
+        first = variable("x", x, self.f, "f", A_ops, self._x_solver)
+        c = [owned(c) for c in self.c_list]
+        return Statement(first, [variable("z", *block) for block in blocks], c, u, self._per_row)
 
     def _inputs(self) -> dict[str, Any]:
         g = self.g_list if self._multiblock else self.g_list[0]
@@ -209,4 +201,6 @@ def _start(name: str, given: Any, ops_name: str, ops: Sequence[Any], group: Sequ
             raise ValueError(
                 f"{ops_name}[{j}] takes shape {ops[j].input_shape}, but {source} {value.shape}."
             )
-    return jax.tree.map(lambda v: jax.device_put(np.asarray(v, first.input_dtype)), value)
+    with at_once():
+        convert = numpy_for(value).asarray
+        return jax.tree.map(lambda v: jax.device_put(convert(v, first.input_dtype)), value)

@@ -3,32 +3,55 @@
 from __future__ import annotations
 
 import os
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import IO, Any
 
+import numpy as np
 import scico.optimize
 
 from .._checks import integer
-from . import _checkpoint, _statistics
+from .._core.iteration import Wanted, dual_residual, operators, outline, primal_residual
+from .._core.start import EMPTY
+from .._core.stopping import ConvergenceWarning
+from .._steps.base import Subproblem
+from .._tracing.engine import Batch
+from ..rules._names import rule_name
+from . import _checkpoint, _identity, _statistics, _transformed
 from ._attributes import Attributes
 from ._diagnose import check_data
-from ._engine import Batch
-from ._iteration import State, measure
-from ._penalties import parse_rho
-from ._stopping import ConvergenceWarning
-from ._watch import fingerprint
 
 
 class AdaptiveADMM(Attributes):
-    """Base class of the optimizers. A subclass states its problem in ``_pose``."""
+    """Base class of the optimizers. A subclass states its problem in ``_state_problem``."""
 
     def _finish_init(self, **kwargs: Any) -> None:
         """Set up SCICO's counters and statistics, once the iterates exist."""
         scico.optimize.Optimizer.__init__(self, **kwargs)
         options = kwargs.get("itstat_options") or {}
         self._own_statistics = None if "itstat_func" in options else self.itstat_insert_func
-        self._first_data = _checkpoint.sketch_data(self)
+        self._first_data = _identity.data_of(self)
+        self._trouble = ""
+        self._warned: set[str] = set()
+
+    @property
+    def plan(self) -> str:
+        """How the problem is solved, and why: the steps, relaxation and acceleration."""
+        self._current_problem()
+        setup, tuned = self._setup, self._tuned
+        letters = ["x", *(f"z[{j}]" for j in range(len(setup.planned) - 1))]
+        lines = [f"{n}-step: {p.reason}" for n, p in zip(letters, setup.planned, strict=True)]
+        if setup.parts.substituted():
+            lines.append(f"faster kernels: for {', '.join(setup.parts.substituted())}")
+        pairs = enumerate(zip(setup.rows, setup.free_rows, strict=True))
+        if weighted := [str(j) for j, (rows, free) in pairs if free or rows is not None]:
+            lines.append(f"a penalty for each row: in constraint {', '.join(weighted)}")
+        lines.append(f"relaxation: {self.alpha}, as {'chosen' if self._alpha is None else 'given'}")
+        lines.append(
+            f"Anderson acceleration: {f'over {tuned.depth} results' if tuned.depth else 'none'}"
+        )
+        return "\n".join(lines)
 
     @property
     def compiled(self) -> bool:
@@ -45,8 +68,12 @@ class AdaptiveADMM(Attributes):
 
         As in SCICO, this neither advances ``itnum`` nor records statistics.
         """
+        self._setup.parts.suspect()
         with self._all_or_nothing():
-            self._advance(1)
+            if _transformed.applies(self):
+                _transformed.step(self)
+            else:
+                self._advance(1)
 
     def solve(self, callback: Callable[[Any], None] | None = None) -> Any:
         """Iterate ``maxiter`` times, or until the residuals fall below ``tol``.
@@ -59,60 +86,112 @@ class AdaptiveADMM(Attributes):
         Returns:
             The solution :math:`x`.
         """
-        end = self.itnum + integer("maxiter", self.maxiter, least=0)
+        count = integer("maxiter", self.maxiter, least=0)
         check_data(self._inputs())
-        self._notice_changes()
-        self.converged = False
+        self._setup.parts.retry()
+        if _transformed.applies(self):
+            return _transformed.solve(self, count, callback)
+        first, self.converged, self._trouble = self.itnum, False, ""
         self.timer.start()
         try:
-            while self.itnum < end and not self.converged:
+            while self.itnum < first + count and not self.converged:
                 with self._all_or_nothing():
-                    self._iterate(1 if callback else end - self.itnum)
-                self._report_progress()
+                    finite = self._iterate(1 if callback else first + count - self.itnum)
                 if callback:
                     self._call_back(callback)
+                if not finite:
+                    break
+                if self.itnum == first + 1 and not self.compiled:
+                    self._setup.parts.retry()
+            else:
+                if self.tol and not self.converged:
+                    _warn(
+                        f"The residuals did not fall to tol={self.tol:g} in maxiter={count} "
+                        f"iterations. {self._trouble or 'Raise maxiter or tol.'}"
+                    )
         finally:
             self.timer.stop()
-        self._solved = fingerprint(self._inputs())
         self.itstat_object.end()
-        if self.tol and not self.converged:
-            warnings.warn(
-                f"The residuals did not fall to tol={self.tol:g} in maxiter={self.maxiter} "
-                "iterations. Raise maxiter or tol.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
         return self.minimizer()
 
-    def _iterate(self, most: int) -> None:
-        """Perform up to `most` iterations, and record their statistics."""
-        if not _statistics.overridden(self, "step"):
-            began = self.timer.elapsed()
-            if (columns := self._columns()) is not None:
-                batch = self._advance(most)
-                for row in _statistics.rows(
-                    columns, batch, self.itnum, began, self.timer.elapsed()
-                ):
-                    self.itstat_object.insert(row)
-                self.itnum += len(batch.rho)
-                return
+    def _iterate(self, most: int) -> bool:
+        """Perform up to `most` iterations and record them. Tell whether the iterates are finite."""
+        columns, began = self._columns(), self.timer.elapsed()
+        if _statistics.overridden(self, "step"):
+            self._own_step()
+        elif columns is None:
             self._advance(1)
         else:
-            old, done = self._gather()[2], len(self._rho_rows)
-            self.step()
-            if len(self._rho_rows) == done:  # the user's step does not call ours
-                problem, policy, new = self._gather()
-                image = problem.x.apply(new.x)
-                self._engine.reason = "step is the user's own"
-                self._commit(self._engine.finish(problem, policy, (), old, new, image, {}))
+            batch = self._advance(most)
+            for row in _statistics.rows(columns, batch, self.itnum, began, self.timer.elapsed()):
+                self.itstat_object.insert(row)
+            self.itnum += len(batch.rho)
+            return self._finite
         self.itstat_object.insert(self.itstat_insert_func(self))
+        self._setup.parts.suspect()
         self.itnum += 1
+        return self._finite
+
+    def _own_step(self) -> None:
+        """Run the user's ``step``, and adapt after it if it does not call ours."""
+        old, done = self._gather()[2], len(self._rho_rows)
+        self.step()
+        if len(self._rho_rows) == done:
+            self._setup.parts.suspect()
+            problem, policy, new = self._gather()
+            self._commit(self._engine.conclude(problem, policy, old, new))
 
     def _advance(self, most: int) -> Batch:
         problem, policy, state = self._gather()
-        batch = self._engine.advance(problem, policy, self._wanted(), state, most)
-        self._commit(batch)
+        if misfit := next(filter(None, (planned.misfit for planned in self._setup.planned)), ""):
+            self._complain(f"does not fit the problem, so it leads to another minimizer: {misfit}")
+        batch = self._engine.advance(problem, policy, Wanted(self._wanted()), state, most)
+        if self._setup.meddles or not self._engine.compiled:
+            self._setup.parts.suspect()
+        figures = _statistics.as_scicos(batch.figures, len(batch.rho), self._real)
+        self._commit(batch := batch._replace(figures=figures))
+        if self._x_solver:
+            self._x_solver.publish(figures)
         return batch
+
+    def _commit(self, batch: Batch) -> None:
+        """Write the outcome of some iterations to the attributes, unless it is an error."""
+        verdict, index = batch.verdict, self.itnum + len(batch.rho) - 1
+        if failure := batch.figures.get("failure"):
+            self._complain(f"failed: {failure[0]}")
+        if not verdict.finite:
+            check_data(self._inputs(), thorough=True)
+            message = f"NaN or Inf value encountered in a working variable in iteration {index}"
+            if self.nanstop:
+                raise ValueError(f"{message}.")
+            reason = self._setup.planned[0].reason
+            _warn(f"{message}: the result is not usable. The x-step is {reason}.")
+        elif not verdict.usable:
+            raise ValueError(
+                f"penalty: the rule {rule_name(self._rule)} returned {verdict.proposal} in "
+                f"iteration {index}, but every rho must be positive and finite."
+            )
+        if verdict.settled and not verdict.converged:
+            self._trouble = (
+                "The iterates have settled, but not at a minimizer: the x-step "
+                f"({self._setup.planned[0].reason}) is too inexact or does not fit the problem."
+            )
+        # A penalty that the rule has left alone keeps the digits that the user gave it.
+        given, rounded = self._last_rho, self._last_rho.astype(batch.rho.dtype)
+        rho = np.where(np.asarray(batch.state.rho) == rounded, given, np.asarray(batch.state.rho))
+        self._rho_rows.append(np.where(batch.rho == rounded, given, batch.rho))
+        self._publish(batch.state)
+        if (rho != given).any():
+            self.rho_list = rho.tolist()
+        self._last_rho, self._finite = rho, bool(verdict.finite)
+        self.converged = bool(verdict.converged and verdict.finite)
+
+    def _complain(self, trouble: str) -> None:
+        """Warn, once, of what is wrong with the x-step."""
+        self._trouble = f"The x-step ({self._setup.planned[0].reason}) {trouble}."
+        if self._trouble not in self._warned:
+            self._warned.add(self._trouble)
+            _warn(self._trouble)
 
     def _call_back(self, callback: Callable[[Any], None]) -> None:
         following = self.itnum
@@ -122,15 +201,13 @@ class AdaptiveADMM(Attributes):
             callback(self)
         finally:
             self.itnum, self._in_callback = following, False
+            self._setup.parts.suspect()
         self.timer.start()
-
-    def _report_progress(self) -> None:
-        """Called a few times a second while solving."""
 
     def _itstat_extra_fields(self) -> tuple[dict[str, str], list[str]]:
         fields, attributes = super()._itstat_extra_fields()
         if self._show_rho:
-            columns = _statistics.rho_columns(sum(self._sizes))
+            columns = _statistics.rho_columns(len(self._tuning.pins))
             fields |= dict.fromkeys(columns, "%9.3e")
             attributes += columns.values()
         return fields, attributes
@@ -146,17 +223,16 @@ class AdaptiveADMM(Attributes):
             return None
         return self._expressions if _statistics.are_known(self._expressions) else None
 
-    def _wanted(self) -> Sequence[str]:
+    def _wanted(self) -> tuple[str, ...]:
         return _statistics.wanted(self._columns() or ())
 
-    def _residual(self, name: str, x: Any) -> Any:
-        problem = self._pose()
-        rho = parse_rho(self.rho_list, sum(self._sizes), self._real)
-        if self._rho_rows and (rho == self._last_rho).all():
-            rho = self._rho_rows[-1][-1]
-        state = State(x, self.z_list, self.z_list_old, *[None] * 7)  # type: ignore[arg-type]
-        image = problem.x.apply(x) if name == "primal" else ()
-        return measure((problem, [name]), state._replace(rho=rho.astype(self._real)), image)[name]
+    def _as_last_used(self) -> tuple[Any, Any]:
+        """Return the operators, and the state with the penalties of the last iteration."""
+        unchanged = self._rho_rows and self.rho_list == self._last_rho.tolist()
+        self._setup.parts.suspect()
+        problem, _, state = self._gather()
+        rho = self._rho_rows[-1][-1].astype(self._real) if unchanged else state.rho
+        return operators(problem), EMPTY._replace(z=state.z, z_old=state.z_old, rho=rho)
 
     def norm_primal_residual(self, x: Any = None) -> Any:
         r"""Return :math:`(\sum_j \rho_j \|A_j x + B_j z - c_j\|^2)^{1/2}`.
@@ -166,14 +242,16 @@ class AdaptiveADMM(Attributes):
         Args:
             x: Point at which to evaluate it. By default the current iterate.
         """
-        return self._residual("primal", self.x if x is None else x)
+        problem, state = self._as_last_used()
+        images = self._engine.call(Subproblem.apply, problem.x, self.x if x is None else x)
+        return self._engine.call(primal_residual, outline(problem), state, images)
 
     def norm_dual_residual(self) -> Any:
         r"""Return :math:`\|\sum_j \rho_j A_j^H B_j (z^{(k)} - z^{(k-1)})\|`.
 
         The :math:`\rho_j` are those that the last iteration used.
         """
-        return self._residual("dual", self.x)
+        return self._engine.call(dual_residual, *self._as_last_used())
 
     def save_state(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Save the iterates, the penalty parameters, the rule's memory and the histories.
@@ -183,6 +261,7 @@ class AdaptiveADMM(Attributes):
         Args:
             path: File to write. As in SCICO, ``.npz`` is added to a name without it.
         """
+        _transformed.refuse(self, "save_state")
         _checkpoint.save(self, path)
 
     def load_state(self, path: str | os.PathLike[str] | IO[bytes], *, strict: bool = True) -> None:
@@ -194,4 +273,13 @@ class AdaptiveADMM(Attributes):
             strict: Refuse the state of a solver with other data, functionals or rule. If false,
                 only the shapes must agree, which allows a warm start.
         """
+        _transformed.refuse(self, "load_state")
         _checkpoint.load(self, path, strict)
+
+
+def _warn(message: str) -> None:
+    """Warn at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

@@ -3,30 +3,41 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
+from .._trees import numpy_for
 
-def parse_rho(rho_list: Any, count: int, dtype: Any, allow_none: bool = False) -> np.ndarray:
-    """Return `count` penalty parameters as floats, with NaN for those left out."""
-    given = np.array(rho_list, dtype=object) if np.ndim(rho_list) == 0 else list(rho_list)
-    entries = [given.item()] * count if isinstance(given, np.ndarray) else given
+
+def parse_rho(
+    rho_list: Any, count: int, dtype: Any, allow_none: bool = False
+) -> tuple[Any, np.ndarray]:
+    """Return `count` penalty parameters as a vector, and which of them were left out."""
+    single = not isinstance(rho_list, list | tuple) and np.ndim(rho_list) == 0
+    entries = [rho_list] * count if single else list(rho_list)
     if len(entries) != count:
         raise ValueError(
             f"len(rho_list)={len(entries)} is not the number of constraints, {count}. "
             "Give one value for each, one number for all, or none."
         )
-    rho, limits = np.empty(count), np.finfo(dtype)
+    limits = np.finfo(dtype)
     low, high = float(limits.tiny), float(limits.max)
-    for j, entry in enumerate(entries):
+
+    def parse(j: int, entry: Any) -> Any:
+        if isinstance(entry, jax.core.Tracer):
+            return entry
         try:
-            rho[j] = value = np.nan if entry is None or isinstance(entry, str) else float(entry)
+            value = np.nan if entry is None or isinstance(entry, str) else float(entry)
         except (TypeError, ValueError):
             value = np.nan
         if not (low <= value <= high or (entry is None and allow_none)):
             raise ValueError(
                 f"rho_list[{j}] must be a positive, finite {limits.dtype} number; got {entry!r}."
             )
-    return rho
+        return value
+
+    values = [parse(j, entry) for j, entry in enumerate(entries)]
+    return numpy_for(values).array(values, float), np.array([entry is None for entry in entries])
 
 
 def parse_bounds(rho_bounds: Any, count: int) -> np.ndarray:

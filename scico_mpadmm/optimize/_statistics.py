@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._engine import Batch
+from .._tracing.engine import Batch
 
 _FIGURES = {
     "objective()": "objective",
@@ -55,6 +55,31 @@ def rows(
         **{e: batch.figures.get(name, [np.nan] * count) for e, name in _FIGURES.items()},
     }
     return zip(*(columns[e] for e in expressions), strict=True)
+
+
+def as_scicos(figures: dict[str, Any], count: int, real: Any) -> dict[str, Any]:
+    """Add what SCICO's solvers report, where another step has stood in for them.
+
+    An exact step counts as one step that leaves a residual of round-off.
+    """
+
+    def column(name: str, default: Any) -> np.ndarray:
+        values = np.asarray(figures.get(name, [np.nan] * count))
+        return np.where(np.isnan(values), default, values)
+
+    if "message" in figures:  # SciPy's own
+        return figures
+    steps = column("num_iter", 1).astype(int)
+    return figures | {
+        "num_iter": steps,
+        "nit": steps,
+        "nfev": (evaluations := column("nfev", steps).astype(int)),
+        "njev": evaluations,
+        "rel_res": column("rel_res", np.finfo(real).eps),
+        "success": [True],
+        "status": [0],
+        "message": ["solved by the step that the optimizer's plan names"],
+    }
 
 
 def overridden(obj: Any, name: str) -> bool:

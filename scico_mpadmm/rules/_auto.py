@@ -1,39 +1,35 @@
 """The default rule."""
 
-import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._checks import number
-from .._control import branch
+from .._trees import norm, numpy_for
 from ._base import Rule, rescale
-from ._record import Blocks, Iteration, norm
+from ._record import Blocks, Iteration
 
-# Sizes of changes are natural logarithms of factors. docs/rules.md says what each one is for.
+# Changes and distances of a penalty are natural logarithms of factors.
 _SPACING = 0.1  # iterations between updates, as a share of those so far
-_UP, _DOWN, _LEAST = math.log(6), math.log(10), math.log(1.1)  # limits of one change
-_LEAN, _PULL = 0.15, 0.06  # a constant push up, and the pull towards the typical penalty
-_FAR, _RANGE = math.log(30), math.log(1e4)  # distances from the typical penalty
-_HIGH, _PATIENCE, _DIVE = 1.0, 0.22, 1.6  # when to leave a high penalty, and how far
-_RELAX = 0.2  # the pull down to the typical penalty when nothing moves
-_NOISE = 10.0  # movements of up to this many rounding errors are ignored
+_LARGEST_CHANGE, _SMALLEST_CHANGE = 2.0, 0.1
+_PULL = 0.2  # the share of its distance from the typical penalty that each update takes off
+_FAR_START = 3.4  # a factor of 30 from the typical penalty
+_SWAMPED = 100  # the ratio of u to z beyond which a penalty is not lowered
+_GROWTH = 1e4  # of the squared movement between updates, which ADMM itself never increases
 
 
 class _Memory(NamedTuple):
     y: Blocks  # the multipliers at the last update
     Bz: Blocks  # and B z
     start: Any  # the iteration from which the rule's age counts
-    done: Any  # the iteration of the last update
+    done: Any  # that of the last update
     due: Any  # that of the next
-    high: Any  # for how many iterations the penalty has been high
-    typical: Any  # the penalty derived from the problem, or NaN
-    held: Any  # which penalties the optimizer will not change
-    mean: Any  # the geometric mean of the penalty over all iterations
     spent: Any  # the sum of the sizes of all changes
+    typical: Any  # the typical penalties at the last update
+    movement: Any  # the squared movement of z and u then
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,81 +37,101 @@ class Auto(Rule):
     r"""MpSRA with the safeguards that let it be left on, in any precision and for any length.
 
     It moves each :math:`\rho_j` towards :math:`\|\Delta y_j\| / \|B_j \Delta z\|`, often at first
-    and ever more rarely. It replaces a start that is far from what the problem suggests, leaves a
-    high penalty at which :math:`x` only creeps, and ignores round-off and a stalled x-step.
+    and ever more rarely. It ignores round-off, and keeps the :math:`\rho_j` near enough to those
+    that the problem suggests for the x-step to stay solvable. Under this rule the optimizer also
+    chooses the x-step, the relaxation and the acceleration, unless they are given.
 
     Args:
         budget: Bound on :math:`\sum_k |\log (\rho_j^{(k+1)} / \rho_j^{(k)})|` for each constraint,
-            not counting the replacement of the start. It is what guarantees convergence.
+            not counting the replacement of a far start. It is what guarantees convergence.
     """
 
     budget: float = 100.0
+
+    automatic: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         number("budget", self.budget, least=0)
 
     def init(self, it: Iteration) -> _Memory:
-        unknown = np.full(it.rho.shape, np.nan, it.rho.dtype)
-        return self._first_memory(it.y, it.k, unknown, np.zeros(it.rho.shape, bool))
+        k, zero = numpy_for(it.k).asarray(it.k, np.int32), np.zeros(it.rho.shape, it.rho.dtype)
+        blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), it.y)
+        return _Memory(blank, blank, k, k, k, zero, _typical(it), np.array(np.inf, zero.dtype))
 
-    def _first_memory(self, like: Blocks, k: Any, typical: np.ndarray, held: np.ndarray) -> _Memory:
-        k, zero = np.int32(k), np.zeros_like(typical)
-        blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), like)
-        return _Memory(blank, blank, k, k, k, np.int32(0), typical, held, zero + 1, zero)
+    def renew(self, it: Iteration, memory: _Memory) -> _Memory:
+        """Start afresh if the problem's scale has changed, and otherwise only update more often."""
+        fresh = self.init(it)
+        k, xp = fresh.start, numpy_for(fresh, memory)
+        start, due, spent, typical = (
+            xp.asarray(v) for v in (memory.start, memory.due, memory.spent, memory.typical)
+        )
+        rescaled = xp.any(abs(xp.log(xp.asarray(fresh.typical) / typical)) > 1)
+        woken = rescaled | (k - start > 100)
+        return memory._replace(
+            start=xp.where(woken, xp.where(rescaled, k, k - 20), start).astype(np.int32),
+            due=xp.where(woken, k, due),
+            spent=xp.where(woken, fresh.spent, spent),
+            typical=xp.where(rescaled, fresh.typical, typical),
+            movement=fresh.movement,
+        )
 
-    def _refreshed(self, m: _Memory, k: Any) -> _Memory:
-        """Return the memory with which to go on after the problem has changed."""
-        if int(k) - int(m.start) <= 100:
-            return m
-        k = int(k)
-        start, due = np.array([k - 20, k], np.int32)
-        return m._replace(start=start, due=due, spent=np.zeros_like(m.spent))
+    def due(self, k: Any, memory: _Memory) -> Any:
+        return k >= memory.due
 
     def update(self, it: Iteration, memory: _Memory) -> tuple[jax.Array, _Memory]:
-        return branch(it.k >= memory.due, lambda: self._step(it, memory), lambda: (it.rho, memory))
+        rho, age, eps = it.rho, it.k - memory.start, jnp.finfo(it.rho.dtype).eps
+        typical, free = _typical(it), True if it.held is None else ~it.held
+        to_typical = jnp.nan_to_num(jnp.log(typical / rho))
 
-    def _step(self, it: Iteration, m: _Memory) -> tuple[jax.Array, _Memory]:
-        rho, age, span = it.rho, it.k - m.start, it.k - m.done
-        dy, dBz = it.y - it.y_old, it.Bz - it.Bz_old
-        du, dz = dy.norm() / rho, dBz.norm()
-        noise = _NOISE * jnp.finfo(rho.dtype).eps * (it.y.norm() / rho + it.Bz.norm())
-        moving = (jnp.maximum(du, dz) > noise) & (norm(it.x - it.x_old) > 0)
-        energy = jnp.where(moving & ~m.held, rho * (du**2 + dz**2), 0)
-        along = (it.y - m.y).dot(dy) / rho + (it.Bz - m.Bz).dot(dBz) * rho
-        along = jnp.where(energy > 0, along, 0)
+        du, dz = (it.y - it.y_old).norm() / rho, (it.Bz - it.Bz_old).norm()
+        u, z = it.y.norm() / rho, it.Bz.norm()
+        movements, round_off = rho * (du**2 + dz**2), (10 * eps) ** 2 * jnp.sum(rho * (u**2 + z**2))
+        moving = (movements > round_off) & (norm(it.x - it.x_old) > 0)
+        movements = jnp.where(moving & free, movements, 0)
 
-        # Steady movement tells which way to go. Oscillation and noise cancel, and tell little.
-        trust = jnp.clip(jnp.sum(along) / (span * jnp.sum(energy)), 0, 1)
-
-        known = ~jnp.isnan(m.typical)
-        home = jnp.where(known, jnp.log(m.typical / rho), 0)
-        step = trust * (jnp.clip(jnp.log(du / dz), -3 * _DOWN, 3 * _UP) + _LEAN) + _PULL * home
+        evidence = jnp.clip(jnp.log(du / dz), -_LARGEST_CHANGE, _LARGEST_CHANGE)
+        # A constraint that has settled gains nothing from a higher penalty, and x would creep.
+        change = jnp.where(evidence > 0, movements / movements.max(), 1) * evidence
+        change *= jnp.where(age > 2, _steadiness(it, memory, movements), 1)
+        change += _PULL * to_typical
+        # Where u dwarfs z, its round-off passes for movement of z, and would ask for more of it.
+        swamped = (u > _SWAMPED * z) & (to_typical >= 0)
+        change = jnp.where(swamped, jnp.maximum(change, 0), change)
         # What looks like round-off at a high penalty may be progress too slow to register.
-        step = jnp.where(moving, step, jnp.minimum(_RELAX * home, 0))
+        change = jnp.where(moving, change, jnp.minimum(_PULL * to_typical, 0))
+        movement = jnp.maximum(movements.sum(), round_off)
+        change = jnp.where((movement > _GROWTH * memory.movement) & (age > 4), to_typical, change)
 
-        # The ratio is content while y and z creep equally fast, but only z's progress shows in x.
-        mean = m.mean * (rho / m.mean) ** (span / (age + 1)).astype(rho.dtype)
-        excess = jnp.sum(energy * jnp.log(rho / mean)) / jnp.sum(energy)
-        high = jnp.where(excess > _HIGH, m.high + span, 0)
-        dive = high > _PATIENCE * age + 4
-        step = jnp.where(dive, -_DIVE * excess, step)
+        largest = jnp.minimum(_LARGEST_CHANGE, (self.budget - memory.spent) / 10)
+        # Penalties too far apart would leave the smaller terms of the x-step to round-off.
+        centre, reach = to_typical - to_typical.mean(), -np.log(eps).item() / 4
+        low, high = jnp.clip(centre - reach, -largest, 0), jnp.clip(centre + reach, 0, largest)
+        change = jnp.clip(change, low, high)
+        change = jnp.where(free & (abs(change) > _SMALLEST_CHANGE) & (age > 0), change, 0)
 
-        left = (self.budget - m.spent) / 10
-        step = jnp.clip(step, -jnp.minimum(_DOWN, left), jnp.minimum(_UP, left))
-        low, top = jnp.minimum(home - _RANGE, 0), jnp.maximum(home + _RANGE, 0)
-        step = jnp.where(known, jnp.clip(step, low, top), step)
-        step = jnp.where(~m.held & (jnp.abs(step) > _LEAST) & (age > 0), step, 0)
+        # A far start is replaced only if the iterates, too, ask for a large change in that way.
+        confirmed = ~(evidence * jnp.sign(to_typical) < _LARGEST_CHANGE)
+        far = (age <= 2) & jnp.any(free & (abs(to_typical) > _FAR_START) & confirmed)
+        new = jnp.where(far & free & ~jnp.isnan(typical), typical, rescale(rho, jnp.exp(change)))
 
-        free = known & ~m.held
-        replace = (age == 0) & jnp.any(free & (jnp.abs(home) > _FAR)) & free
-        new = jnp.where(replace, m.typical, rescale(rho, jnp.exp(step)))
-        wait = jnp.maximum(_SPACING * (age + 1), 2 - ((age == 0) & ~replace.any()))
-        return new, m._replace(
-            y=it.y,
-            Bz=it.Bz,
-            done=it.k,
-            due=it.k + wait.astype(m.due.dtype),
-            high=jnp.where(dive, 0, high),
-            mean=jnp.where(age == 0, new, mean),
-            spent=m.spent + jnp.abs(step),
+        wait = jnp.maximum(_SPACING * (age + 1), jnp.where((age == 0) & ~far, 1, 2))
+        schedule = memory.start, it.k, it.k + wait.astype(np.int32)
+        following = _Memory(it.y, it.Bz, *schedule, memory.spent + abs(change), typical, movement)
+        return jax.tree.map(
+            lambda a, b: jnp.where(self.due(it.k, memory), a, b), (new, following), (rho, memory)
         )
+
+
+def _steadiness(it: Iteration, memory: _Memory, movements: jax.Array) -> jax.Array:
+    """Return how far the last move agrees with all since the last update, from 0 to 1.
+
+    Steady movement tells which way to go. Oscillation and the x-step's errors cancel.
+    """
+    along = (it.y - memory.y).dot(it.y - it.y_old) / it.rho
+    along += (it.Bz - memory.Bz).dot(it.Bz - it.Bz_old) * it.rho
+    span = (it.k - memory.done).astype(along.dtype)
+    return jnp.clip(jnp.where(movements > 0, along, 0).sum() / (span * movements.sum()), 0, 1)
+
+
+def _typical(it: Iteration) -> Any:
+    return np.full(it.rho.shape, np.nan, it.rho.dtype) if it.typical is None else it.typical

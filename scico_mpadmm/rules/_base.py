@@ -1,7 +1,7 @@
 """The interface of a rule, and what the rules share."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,14 @@ class Rule:
 
     Override :meth:`update`, and :meth:`init` if the rule needs a memory. A rule without one can
     be a plain function from an :class:`Iteration` to the next penalty parameters.
+
+    Attributes:
+        automatic: Whether the rule leaves the rest of the algorithm to the optimizer too, as
+            ``"auto"`` does: the x-step, relaxation and acceleration. Such a rule is also told the
+            problem's scale.
     """
+
+    automatic: ClassVar[bool] = False
 
     def init(self, it: Iteration) -> Any:
         """Return the first memory: arrays or numbers, nested in tuples, dicts or Blocks.
@@ -32,6 +39,24 @@ class Rule:
             memory: What :meth:`init` or the last update returned.
         """
         raise NotImplementedError(f"{type(self).__name__} must define update(it, memory).")
+
+    def due(self, k: Any, memory: Any) -> Any:
+        """Tell whether :meth:`update` needs to see iteration `k`. Skipping it saves its record.
+
+        Args:
+            k: Number of the iteration.
+            memory: The rule's memory.
+        """
+        return True
+
+    def renew(self, it: Iteration, memory: Any) -> Any:
+        """Return the memory with which to go on after the problem has changed: by default the same.
+
+        Args:
+            it: The current point, as an iteration in which nothing moved.
+            memory: The memory so far.
+        """
+        return memory
 
 
 @dataclass(frozen=True)

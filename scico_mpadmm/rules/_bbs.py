@@ -38,6 +38,9 @@ class BBS(Rule):
     def init(self, it: Iteration) -> tuple[Blocks, ...]:
         return it.Ax, it.y_tilde, it.Bz, it.y
 
+    def renew(self, it: Iteration, memory: Any) -> tuple[Blocks, ...]:
+        return self.init(it)
+
     def update(self, it: Iteration, memory: Any) -> tuple[jax.Array, Any]:
         def estimate() -> tuple[jax.Array, Any]:
             Ax, y_tilde, Bz, y = memory

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from .._checks import integer, number
+from .._trees import norm
 from ._base import Rule, rescale
-from ._record import Blocks, Iteration, norm
+from ._record import Blocks, Iteration
 
 
 @dataclass(frozen=True, kw_only=True)

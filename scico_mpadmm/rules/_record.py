@@ -9,17 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-
-def inner(a: Any, b: Any) -> jax.Array:
-    """Real part of the inner product of two arrays or two BlockArrays."""
-    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
-    first, *rest = (jnp.sum((p.conj() * q).real) for p, q in pairs)
-    return sum(rest, first)
-
-
-def norm(a: Any) -> jax.Array:
-    """Euclidean norm of an array or a BlockArray."""
-    return jnp.sqrt(inner(a, a))
+from .._trees import inner
 
 
 @jax.tree_util.register_pytree_node_class
@@ -117,6 +107,9 @@ class Iteration:
         x: :math:`x` after it.
         x_old: :math:`x` before it.
         adjoint: Function that takes Blocks :math:`v` to :math:`\sum_j A_j^H v_j`.
+        typical: For an ``automatic`` rule, the penalty parameters that the problem's own scale
+            suggests, with NaN where it suggests none. Otherwise ``None``.
+        held: For an ``automatic`` rule, which penalty parameters the optimizer will not change.
     """
 
     k: Any
@@ -130,6 +123,8 @@ class Iteration:
     x: Any
     x_old: Any
     adjoint: Callable[[Blocks], Any]
+    typical: Any = None
+    held: Any = None
 
     @property
     def y_tilde(self) -> Blocks:

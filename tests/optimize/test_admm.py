@@ -61,14 +61,14 @@ def test_a_callback_changes_nothing_and_sees_the_statistics():
 
 @pytest.mark.parametrize("penalty", ["auto", "mpsra", "rb", "srb", "mpbbs"])
 def test_a_change_of_rho_leaves_the_multipliers(penalty):
-    solver = ADMM(**sp.lasso(), rho_list=500.0, penalty=penalty)
+    solver = ADMM(**sp.lasso(), rho_list=200.0, alpha=1.0, penalty=penalty)
     for _ in range(8):
         rho, u = solver.rho_list, solver.u_list
         solver.step()
         for j, C in enumerate(solver.C_list):
             y = rho[j] * (u[j] + C(solver.x) - solver.z_list[j])
             np.testing.assert_allclose(solver.rho_list[j] * solver.u_list[j], y, atol=1e-4)
-    assert solver.rho_list != [500.0, 500.0]
+    assert solver.rho_list != [200.0, 200.0]
 
 
 def test_assigning_rho_keeps_a_converged_solver_converged():

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import scico.optimize
 import small_problems as sp
+from scico import functional
 
-from scico_mpadmm import ADMM, ct
+from scico_mpadmm import ADMM, MulticonstraintADMM, Quadratic, ct
 
 
 def assert_same_run(a, b):
@@ -46,14 +47,42 @@ def test_the_file_has_a_version_and_no_pickles():
     solver.solve()
     solver.save_state(file)
     file.seek(0)
-    assert json.loads(str(dict(np.load(file, allow_pickle=False))["header"]))["version"] == 1
+    assert json.loads(str(dict(np.load(file, allow_pickle=False))["header"]))["version"] == 2
 
 
 def test_a_version_1_file_opens():
     solver = ADMM(**sp.lasso(), maxiter=100)
-    solver.load_state(Path(__file__).with_name("checkpoint_v1.npz"))
+    solver.load_state(Path(__file__).parent / "checkpoints" / "v1_lasso.npz")
     assert solver.itnum == len(solver.history()) == len(solver.rho_history) == 7
     assert sp.distance(solver.solve(), ADMM(**sp.lasso(), maxiter=100).solve()) < 1e-4
+
+
+def test_a_version_1_file_goes_on_with_its_memories():
+    folder = Path(__file__).parent / "checkpoints"
+    problem = sp.without_f(ct.PreconditionedCGSolver())
+    solver = ADMM(**problem, rho_list=1.0, penalty="mpbbs", maxiter=5)
+    solver.load_state(folder / "v1_preconditioned_mpbbs.npz")
+    right = np.load(folder / "v1_preconditioned_mpbbs_after_12.npy")
+    assert sp.distance(solver.solve(), right) < 1e-3
+
+
+def general(q=(1.0, -2, 3), A=None, weight=1.0):
+    f, A = weight * Quadratic(np.eye(3), list(q)), np.eye(3) + 0.1 if A is None else A
+    f = f.functional if weight == 1 else f
+    return MulticonstraintADMM(f, functional.NonNegativeIndicator(), A, -1, per_row=True)
+
+
+def test_a_version_1_file_of_the_general_form_opens():
+    solver = general()
+    solver.load_state(Path(__file__).parent / "checkpoints" / "v1_general_per_row.npz")
+    assert solver.itnum == 7 and sp.distance(solver.solve(), general().solve()) < 1e-4
+
+
+@pytest.mark.parametrize("other", [{"q": (5.0, 7, 0)}, {"A": np.tri(3)}, {"weight": 3.0}])
+def test_another_problem_of_the_general_form_is_refused(other, tmp_path):
+    general(**{"weight": 2.0} | other).save_state(tmp_path / "state")
+    with pytest.raises(ValueError, match="another problem"):
+        general(weight=2.0).load_state(tmp_path / "state")
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
@@ -89,7 +118,7 @@ def _truncated(path):
 def _newer(path):
     ADMM(**sp.lasso()).save_state(path)
     arrays = dict(np.load(path))
-    header = json.loads(str(arrays["header"])) | {"version": 2}
+    header = json.loads(str(arrays["header"])) | {"version": 3}
     np.savez(path, **arrays | {"header": json.dumps(header)})
 
 
@@ -105,7 +134,7 @@ def _other_data(path):
         (_truncated, "truncated"),
         (lambda path: path.write_bytes(b""), "truncated"),
         (lambda path: np.savez(path, a=1), "not an ADMM checkpoint"),
-        (_newer, "version 2"),
+        (_newer, "version 3"),
         (lambda path: ADMM(**sp.shrinkage(size=5)).save_state(path), "another problem.*shapes"),
         (_other_data, "another problem, with other data"),
         (lambda path: ADMM(**sp.lasso(), penalty="mpbbs").save_state(path), "rule MpBBS"),

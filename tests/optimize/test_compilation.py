@@ -1,5 +1,8 @@
 """The compiled iteration is compiled once, never goes stale, and never bypasses the user's code."""
 
+import gc
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +12,7 @@ from scico import functional, linop, loss
 from scico.optimize import admm
 
 from scico_mpadmm import ADMM
+from scico_mpadmm._core import loop
 
 THRESHOLD = 0.5
 
@@ -42,23 +46,35 @@ def both(make, callback=None, **settings):
     return ours
 
 
-def test_a_change_of_rho_never_traces_again(compilations):
-    traces = []
-
-    def counting(x):
-        traces.append(1)
-        return 2 * x
-
-    C = linop.LinearOperator((12,), eval_fn=counting, adj_fn=lambda x: 2 * x)
+def test_a_change_of_rho_never_compiles_again(compilations):
+    C = linop.LinearOperator((12,), eval_fn=lambda x: 2 * x, adj_fn=lambda x: 2 * x)
     solver = ADMM(**sp.shrinkage() | {"C_list": [C]}, rho_list=1e3, maxiter=1)
     solver.solve()
-    count, solver.maxiter = len(traces), 30
+    solver.maxiter = 30
     compilations.clear()
     solver.solve()
     solver.step()
     solver.solve(lambda _: None)
     assert len(set(solver.rho_history[:, 0])) > 2
-    assert solver.compiled and len(traces) == count and not compilations
+    assert solver.compiled and not compilations
+
+
+def test_equal_problems_share_a_program_and_leave_no_arrays():
+    y = sp.draw(0, (8, 9))
+
+    def run(value):
+        A = linop.CircularConvolve(jnp.full((2, 2), value), y.shape)
+        D = value * linop.FiniteDifference(y.shape, circular=True)
+        x = ADMM(loss.SquaredL2Loss(y, A), [functional.HuberNorm(value)], [D], maxiter=5).solve()
+        return np.array(x)
+
+    def live():
+        gc.collect()
+        return sum(array.size >= y.size for array in jax.live_arrays())
+
+    first, before, programs = run(0.2), live(), loop.run._cache_size()
+    assert all(sp.distance(run(value), first) > 0.1 for value in (0.4, 0.7))
+    assert loop.run._cache_size() == programs and live() == before
 
 
 def test_new_data_weights_and_solvers_reuse_the_program(compilations):
@@ -119,18 +135,20 @@ def test_a_new_loss_scale_reaches_a_direct_solver(make):
     assert sp.distance(solver.solve(), ADMM(**fresh, maxiter=300).solve()) < 1e-3
 
 
-def test_a_variable_that_an_operator_closes_over():
-    gain = {"value": 1.0}
+def test_a_prox_that_keeps_needing_another_program_runs_as_plain_python():
+    class Repeated(functional.L1Norm):
+        count = 1
 
-    def scaled(x):
-        return gain["value"] * x
+        def prox(self, v, lam=1.0, **kwargs):
+            for _ in range(self.count):
+                v = v * 0.9
+            return v
 
     def change(solver):
-        gain["value"] = 1 + (9 - solver.itnum) / 10
+        solver.g_list[0].count += 1
 
-    C = linop.LinearOperator((12,), eval_fn=scaled, adj_fn=scaled)
-    solver = both(lambda: sp.shrinkage(sp.tight_cg()) | {"C_list": [C]}, change)
-    assert "keeps changing" in solver.jit_reason
+    solver = both(lambda: sp.shrinkage(sp.tight_cg()) | {"g_list": [Repeated()]}, change)
+    assert "g_list[0] keeps changing" in solver.jit_reason
 
 
 def test_a_global_that_a_prox_reads(monkeypatch):
@@ -176,7 +194,8 @@ def test_a_functional_that_builds_operators_on_first_use():
 @pytest.mark.parametrize("penalty", ["auto", "mpbbs"])
 def test_uncompiled_gives_the_same(penalty):
     fast, slow = (
-        ADMM(**sp.lasso(), rho_list=50, maxiter=12, penalty=penalty, jit=j) for j in (True, False)
+        ADMM(**sp.lasso(), rho_list=50, maxiter=12, penalty=penalty, per_row=False, jit=j)
+        for j in (True, False)
     )
     assert sp.distance(fast.solve(), slow.solve()) < 1e-4
     np.testing.assert_allclose(fast.rho_history, slow.rho_history, rtol=1e-2)
@@ -210,7 +229,9 @@ def test_a_step_written_from_scratch_still_adapts():
         def step(self):
             scico.optimize.ADMM.step(self)
 
-    own, plain = (kind(**sp.lasso(), rho_list=1e3, maxiter=10) for kind in (Handmade, ADMM))
+    own, plain = (
+        kind(**sp.lasso(), rho_list=1e3, alpha=1.0, maxiter=10) for kind in (Handmade, ADMM)
+    )
     assert sp.distance(own.solve(), plain.solve()) < 1e-3
     np.testing.assert_allclose(own.rho_history, plain.rho_history, rtol=2e-2)
 

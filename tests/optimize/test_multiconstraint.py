@@ -120,14 +120,15 @@ def test_a_step_that_needs_a_solver():
     _, _, _, _, A, B, c = quadratics()
     f, smooth = 0.5 * functional.SquaredL2Norm(), functional.HuberNorm(100.0)  # quadratic here
     with pytest.raises(ValueError, match="z-step needs a solver: HuberNorm.*z_solver"):
-        MulticonstraintADMM(f, smooth, A, B, c)
+        MulticonstraintADMM(f, smooth, A, B, c, penalty="mpsra")
     with pytest.raises(ValueError, match="x-step needs a solver"):
-        MulticonstraintADMM(smooth, f, A, B, c)
+        MulticonstraintADMM(functional.L1Norm(), f, A, B, c)
     x = kkt(np.eye(8), np.zeros(8), np.eye(7), np.zeros(7), A, B, c)[0]
     solver = MulticonstraintADMM(
         f, smooth, A, B, c, z_solver=admm.GenericSubproblemSolver(), maxiter=60
     )
     assert sp.distance(solver.solve(), x) < 1e-3
+    assert sp.distance(MulticonstraintADMM(f, smooth, A, B, c, maxiter=60).solve(), x) < 1e-3
 
 
 def test_a_users_solver_sees_an_admm_x_step():

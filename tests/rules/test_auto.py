@@ -20,7 +20,7 @@ def run(problem, **settings):
 def test_a_constraint_that_is_never_active():
     problem = suite.build("deblur_inactive_bound")
     solver = run(problem, maxiter=1000)
-    assert solver.rho_history[:, 1].min() > 0.9e-4 * solver.rho_history[0, 1]
+    assert solver.rho_history[:, 1].min() > np.exp(-10) * solver.rho_history[0, 1]
     free = suite.Problem(problem.f, problem.g_list[:1], problem.C_list[:1], problem.solver)
     assert sp.distance(solver.x, run(free, maxiter=1000).x) < 1e-4
 
@@ -81,7 +81,7 @@ def test_l1_tv_from_far_off(start):
 def test_a_lasso_whose_solution_is_zero():
     solver = ADMM(**sp.lasso(weight=100.0), maxiter=2000)
     assert np.abs(solver.solve()).max() < 1e-6
-    assert np.all(solver.rho_history < 1.1e4 * solver.rho_history[0])
+    assert np.all(solver.rho_history < np.exp(10) * solver.rho_history[0])
 
 
 @pytest.mark.parametrize("name", ["deblur_active_bound", "l1_tv_denoise", "nonnegative_lasso"])

@@ -4,19 +4,16 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scico import functional, linop
+from scico.diagnostics import IterationStats
 from tqdm import tqdm
 
-from ...optimize import ADMM
-from ...optimize._admm import zeros
-from ...rules import Auto
-from ...rules._names import Penalty, as_rule
-from .._solver import PreconditionedCGSolver
+from ...optimize import ADMM, PreconditionedCGSolver
+from ...rules._names import Penalty
 
 _CG_STEPS = 2
-_RELAXATION = 1.6  # with "auto"; the published rules run without, as published
+_RESIDUALS = {"Prml Rsdl": "%9.3e", "Dual Rsdl": "%9.3e"}
 
 
 class Solved(NamedTuple):
@@ -59,93 +56,53 @@ def minimize(
         callback: Function of x, called after every iteration.
         x0: Starting image. Zero by default.
     """
+    gradient, identity = _image_operators(tuple(A.input_shape), np.dtype(A.input_dtype))
+    count, force = 3 if nonnegative else 2, weight / pixel_value
+    solver = _RelativeADMM(
+        f=None,
+        g_list=[data, weight * functional.L21Norm(), functional.NonNegativeIndicator()][:count],
+        C_list=[A, gradient, identity][:count],
+        rho_list=[1.0, 0.5 * force, 0.1 * force][:count],
+        x0=x0,
+        subproblem_solver=PreconditionedCGSolver(_CG_STEPS),
+        penalty=penalty,
+        maxiter=maxiter,
+        tol=tol,
+        nanstop=True,
+    )
+    if x0 is None:
+        solver.z_list[0] = smooth
     hidden = None if progress is None else not progress
-    bar = tqdm(total=None if tol else maxiter, delay=1, leave=False, disable=hidden)
-    solver = TotalVariationADMM(
-        A, data, smooth, weight, nonnegative, pixel_value, penalty, bar,
-        maxiter=maxiter, tol=tol, nanstop=True, x0=x0,
-    )  # fmt: skip
-    solver.solve_once(callback and (lambda s: callback(np.asarray(s.x))))
+    with tqdm(total=None if tol else maxiter, delay=1, leave=False, disable=hidden) as bar:
+        solver.itstat_object = _Progress(bar, tol)
+        solver.solve(None if callback is None else lambda s: callback(np.asarray(s.x)))
     residuals = np.array([row[-2:] for row in solver.history()], float)
-    return Solved(np.asarray(solver.x), solver.converged, solver.rho_history, residuals)
+    solved = Solved(np.asarray(solver.x), solver.converged, solver.rho_history, residuals)
+    solver.__dict__.clear()  # it and its x-step refer to each other, and so hold their arrays
+    return solved
 
 
-class TotalVariationADMM(ADMM):
-    """ADMM for a data term of `A`, total variation and, if wanted, non-negativity.
-
-    It records the relative residuals in place of SCICO's statistics, whose dual residual would
-    cost a back projection in each iteration.
-
-    Args:
-        A: The projector.
-        data: The data term, with values of the order of 1.
-        smooth: The data without their outliers.
-        weight: Weight of the total variation.
-        nonnegative: Whether to add the third constraint.
-        pixel_value: The order of the image's values.
-        penalty: The penalty rule.
-        bar: Progress bar to update.
-        **kwargs: Passed on to ADMM.
-    """
-
-    def __init__(
-        self,
-        A: Any,
-        data: functional.Functional,
-        smooth: np.ndarray,
-        weight: float,
-        nonnegative: bool,
-        pixel_value: float,
-        penalty: Penalty,
-        bar: Any,
-        **kwargs: Any,
-    ) -> None:
-        gradient, identity = _image_operators(tuple(A.input_shape), np.dtype(A.input_dtype))
-        g_list = [data, weight * functional.L21Norm(), functional.NonNegativeIndicator()]
-        force = weight / pixel_value
-        self._start = np.array([1.0, 0.5 * force, 0.1 * force])
-        self._bar, self._smooth = bar, smooth
-        count = 3 if nonnegative else 2
-        super().__init__(
-            None,
-            g_list[:count],
-            [A, gradient, identity][:count],
-            subproblem_solver=PreconditionedCGSolver(_CG_STEPS),
-            alpha=_RELAXATION if isinstance(as_rule(penalty), Auto) else 1.0,
-            penalty=penalty,
-            **kwargs,
-        )
-
-    def solve_once(self, callback: Any) -> None:
-        """Solve, and let go of the x-step, whose reference back would keep the arrays alive."""
-        try:
-            with self._bar:
-                self.solve(callback)
-        finally:
-            self._x_solver = None
-
-    def z_init(self, x0: Any) -> tuple[list[Any], list[Any]]:
-        z_list = [zeros(C.output_shape, C.output_dtype) for C in self.C_list]
-        if np.any(np.asarray(x0)):
-            return super().z_init(x0)
-        # The first x-step then fits the data without their outliers, which serves as a start.
-        z_list[0] = jax.device_put(self._smooth)
-        return z_list, list(z_list)
-
-    def _typical_rho(self, x: Any) -> np.ndarray:
-        return self._start[: len(self.C_list)]
+class _RelativeADMM(ADMM):
+    """Records the relative residuals, since SCICO's statistics would cost a back projection."""
 
     def _objective_evaluatable(self) -> bool:
         return False
 
     def _itstat_extra_fields(self) -> tuple[dict[str, str], list[str]]:
-        fields = {"Prml Rsdl": "%9.3e", "Dual Rsdl": "%9.3e"}
-        return fields, ["_relative_primal", "_relative_dual"]
+        return _RESIDUALS, ["_relative_primal", "_relative_dual"]
 
-    def _report_progress(self) -> None:
-        residual = max(self.history()[-1][-2:])
-        self._bar.set_postfix_str(f"residual {residual:.1e}, tol {self.tol:g}", refresh=False)
-        self._bar.update(self.itnum - self._bar.n)
+
+class _Progress(IterationStats):
+    """Statistics that advance a progress bar."""
+
+    def __init__(self, bar: tqdm, tol: float) -> None:
+        super().__init__({"Iter": "%d", "Time": "%8.2e", **_RESIDUALS})
+        self._bar, self._tol = bar, tol
+
+    def insert(self, values: Any) -> None:
+        super().insert(values)
+        self._bar.set_postfix_str(f"residual {max(values[-2:]):.1e}, tol {self._tol:g}", False)
+        self._bar.update()
 
 
 @lru_cache(maxsize=2)

@@ -1,0 +1,183 @@
+"""Derivatives of the minimizer, from the fixed point that the iteration has reached.
+
+The loop itself is not differentiated, so memory does not grow with the iterations. If one iteration
+maps w to T(w, p) for the problem's arrays p, the derivative dw solves (I - dT/dw) dw = dT/dp dp.
+JAX's GMRES solves that, and its transpose for reverse mode.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._steps.base import Subproblem, ratio
+from .._trees import cast, inner, norm, ravel, size_of, unravel
+from .iteration import Wanted, multipliers, x_targets
+from .loop import run
+from .problem import Policy, Problem, State, weigh
+from .stopping import ConvergenceWarning
+
+_RESTART = 20  # vectors that GMRES keeps
+_LEAST_STEPS = 500  # that it may take; otherwise twice as many as ADMM may
+_POWER_STEPS = 10
+
+
+@jax.jit
+def solve(problem: Problem, policy: Policy, state: State, count: Any) -> tuple[State, jax.Array]:
+    """Iterate as ``run`` does. Return the last state, and whether it has converged."""
+    # A penalty that is held may be part of the model, as a denoiser's is.
+    given = jnp.where(policy.held, state.rho, 0)
+    frozen, policy, state = jax.lax.stop_gradient((problem, policy, state))
+    new, verdict, _ = run(frozen, policy, Wanted(), state, count, capacity=1)
+    rho = jnp.where(policy.held, given, new.rho)
+    eps = jnp.finfo(rho.dtype).eps
+    tol = 0 if policy.tol is None else policy.tol
+    tol = jnp.where(tol > 0, jnp.clip(tol, 100 * eps, 1e-3), 0.3 * jnp.sqrt(eps))
+    limits = tol, jnp.maximum(2 * count, _LEAST_STEPS) // _RESTART
+    x, z, u = _at_fixed_point((problem, rho), frozen, new, limits)
+    return new._replace(x=x, z=z, u=u, rho=rho), verdict.converged & verdict.finite
+
+
+@jax.custom_jvp
+def _at_fixed_point(parameters: Any, frozen: Problem, state: State, limits: Any) -> Any:
+    return state.x, state.z, state.u
+
+
+@_at_fixed_point.defjvp
+def _derivative(primals: Any, tangents: Any) -> Any:
+    parameters, frozen, state, limits = primals
+    point, iterate = _fixed_point_map(frozen, state)
+    (_, _), linear = jax.linearize(lambda w: iterate(w, parameters), point)
+    drive, direct = jax.jvp(lambda p: iterate(point, p), (parameters,), (tangents[0],))[1]
+
+    def by_gmres(matvec: Callable[[Any], Any], rhs: jax.Array) -> jax.Array:
+        size = norm(rhs)  # GMRES takes a small vector for zero
+        unit = ratio(rhs, size)
+        options = {"restart": min(_RESTART, rhs.size), "solve_method": "incremental"}
+        found = jax.scipy.sparse.linalg.gmres(
+            matvec, unit, tol=limits[0], maxiter=limits[1], **options
+        )[0]
+        jax.debug.callback(_check_residual, norm(matvec(found) - unit), limits[0])
+        return found * size
+
+    moved = jax.lax.custom_linear_solve(lambda w: w - linear(w)[0], drive, by_gmres, by_gmres)
+    return _at_fixed_point(*primals), jax.tree.map(jnp.add, direct, linear(moved)[1])
+
+
+def _check_residual(residual: Any, tol: Any) -> None:
+    if not np.all(residual <= np.maximum(1e-2, 10 * tol)):
+        warnings.warn(
+            "The derivative of the minimizer is inaccurate: its equations were left with a "
+            f"relative residual of {np.max(residual):.1e}. Raise maxiter, or lower tol. The "
+            "minimizer may also not be unique, or not differentiable here.",
+            ConvergenceWarning,
+            stacklevel=1,
+        )
+
+
+def _fixed_point_map(frozen: Problem, state: State) -> tuple[jax.Array, Callable[..., Any]]:
+    """Return the fixed point as a real vector, and the map from it and the parameters.
+
+    The vector holds the z-step's targets, and each variable whose step is not exact. The map
+    returns the next vector, and x, z and u.
+    """
+    weights = state.weights()
+    dealt = [weights, *frozen.by_z(weights)]
+    subs, values = [frozen.x, *frozen.z], [state.x, *state.z]
+    inverses = [_inverse(*args) for args in zip(subs, dealt, values, strict=True)]
+    targets = list(frozen.Bz(state.z) - weigh(state.u, state.rows, -1))
+    roots = [jax.tree.map(jnp.sqrt, weight) for weight in weights]
+    # All parts are put in the units of the objective's root, in which ADMM contracts.
+    units = [
+        None if sub.step.exact else _unit(sub, own, value)
+        for sub, own, value in zip(subs, dealt, values, strict=True)
+    ]
+
+    def scaled(targets: Sequence[Any], values: Sequence[Any]) -> Any:
+        kept = [None if s is None else v * s for v, s in zip(values, units, strict=True)]
+        return [t * root for t, root in zip(targets, roots, strict=True)], kept
+
+    like = scaled(targets, values)
+
+    def iterate(vector: jax.Array, parameters: Any) -> Any:
+        problem, rho = parameters
+        old, kept = _from_real(vector, like)
+        old = [t / root for t, root in zip(old, roots, strict=True)]
+        near = [v if s is None else k / s for v, k, s in zip(values, kept, units, strict=True)]
+        own = state._replace(rho=rho).weights()
+        sides = zip(
+            problem.z, inverses[1:], problem.by_z(old), problem.by_z(own), near[1:], strict=True
+        )
+        z = [_step(*side) for side in sides]
+        u = multipliers(problem, old, z, state.rows)
+        x = _step(
+            problem.x, inverses[0], *x_targets(problem, state._replace(z=z, u=u, rho=rho)), near[0]
+        )
+        new = -(problem.minus_c(problem.blocks(problem.x.apply(x))) + weigh(u, state.rows, -1))
+        outputs = jax.tree.map(
+            lambda a, b: a.astype(b.dtype), (x, z, u), (state.x, state.z, state.u)
+        )
+        return _to_real(scaled(list(new), [x, *z])).astype(vector.dtype), outputs
+
+    return _to_real(like), iterate
+
+
+def _step(
+    sub: Subproblem, inverse: Any, targets: Sequence[Any], weights: Sequence[Any], x: Any
+) -> Any:
+    """Take a step whose fixed point is the subproblem's solution. It is exact if `inverse` is."""
+    if sub.step.by_prox:
+        return sub.step.bind(sub)(targets, weights, x, ()).x
+    return x - inverse(_gradient(sub, targets, weights, x))
+
+
+def _gradient(sub: Subproblem, targets: Sequence[Any], weights: Sequence[Any], x: Any) -> Any:
+    misfits = [image - target for image, target in zip(sub.apply(x), targets, strict=True)]
+    return cast(sub.f.gradient(x) + sub.adjoint(misfits, weights), x.dtype)
+
+
+def _hessian(sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
+    return jax.linearize(lambda v: _gradient(sub, sub.apply(x), weights, v), x)[1]
+
+
+def _inverse(sub: Subproblem, weights: Sequence[Any], x: Any) -> Any:
+    """Return the step's inverse Hessian, shortened if it is inexact so that it cannot overshoot."""
+    if sub.step.by_prox:
+        return None
+    inverse = sub.step.inverse(sub, weights, x)
+    if sub.step.exact:
+        return inverse
+    hessian = _hessian(sub, weights, x)
+
+    def power(_: int, carry: Any) -> Any:
+        v = inverse(hessian(carry[0]))
+        return v * (1 / norm(v)), norm(v)
+
+    largest = jax.lax.fori_loop(0, _POWER_STEPS, power, (_direction(x), norm(x)))[1]
+    return lambda r: inverse(r) * (1 / largest)
+
+
+def _unit(sub: Subproblem, weights: Sequence[Any], x: Any) -> jax.Array:
+    v = _direction(x)
+    return jnp.sqrt(inner(v, _hessian(sub, weights, x)(v)))
+
+
+def _direction(like: Any) -> Any:
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], size_of(like))
+    return unravel(jnp.asarray(signs / np.sqrt(signs.size)), like)
+
+
+def _to_real(tree: Any) -> jax.Array:
+    parts = [[v.real, v.imag] if jnp.iscomplexobj(v) else v for v in jax.tree.leaves(tree)]
+    return ravel(parts)
+
+
+def _from_real(vector: jax.Array, like: Any) -> Any:
+    leaves, structure = jax.tree.flatten(like)
+    parts = unravel(vector, [[v.real, v.imag] if jnp.iscomplexobj(v) else [v] for v in leaves])
+    return jax.tree.unflatten(
+        structure, [jax.lax.complex(*p) if len(p) > 1 else p[0] for p in parts]
+    )
