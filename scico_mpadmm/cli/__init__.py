@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from . import _demo, _reconstruct, _reproduce
+from ._cache import compilation_cache
 
 __all__ = ["main"]
 
@@ -25,12 +26,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in (_demo, _reconstruct, _reproduce):
         command.add_parser(commands)
+    for subparser in commands.choices.values():
+        subparser.add_argument(
+            "--no-cache",
+            action="store_true",
+            help="keep no compiled programs in your cache folder, and use none",
+        )
     args = parser.parse_args(argv)
 
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _report("warning", message)
         try:
-            args.run(args)
+            with compilation_cache(not args.no_cache):
+                args.run(args)
         except (ValueError, OSError, MemoryError, ImportError) as error:
             _report("error", error)
             return 1
