@@ -117,6 +117,12 @@ def test_the_width_of_an_object_that_may_outgrow_the_detector(radius, distance):
     assert Shadow(sinogram, angles, 47.5, distance).needed == pytest.approx(2 * radius, rel=0.1)
 
 
+def test_an_uneven_beam_is_not_a_wide_object():
+    bowl = 0.1 * np.linspace(-1, 1, BINS) ** 2 - 0.06
+    sinogram = noisy(el.scan([el.disc(0, 0, 30, 0.003)], el.arc(30), BINS) + bowl)
+    assert Shadow(sinogram, el.arc(30), 47.5, np.inf).needed < 70
+
+
 @pytest.mark.parametrize("shapes", [INSIDE, WIDE, TUBE])
 @pytest.mark.parametrize("views", [12, 90])
 def test_stripes_are_told_from_objects_noise_and_outliers(shapes, views):

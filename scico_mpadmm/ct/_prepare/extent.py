@@ -47,6 +47,8 @@ class Shadow:
         longer = max(center, bins - 1 - center) + 0.5
         if level > faint:  # a medium around the object, which would pile up at the grid's edge
             self.needed = _SURROUNDINGS * 2 * longer
+        # No object casts a negative shadow, so the beam is uneven by at least the deepest dip.
+        faint = max(faint, -np.median(views.min(axis=1)) - max(level, 0))
         for side in (-1, 1):
             outward, values = (side * offsets)[::side], views[:, ::side]
             if full and outward[-1] < 0.8 * longer:  # the other side sees the same and more
