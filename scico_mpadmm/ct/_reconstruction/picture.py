@@ -29,6 +29,7 @@ def save_picture(path: Path, result: Reconstruction, title: str) -> None:
         _show(axes["residual"], result.residual, fit, aspect="auto", signed=True)
         for name in ("sinogram", "residual"):
             axes[name].set(xlabel="bin, after binning", ylabel="view")
+            axes[name].locator_params(integer=True)
     plot_convergence(result, axes=(axes["residuals"], axes["rho"]))
     with atomic_path(path) as scratch:
         figure.savefig(scratch, format="png", dpi=130)
