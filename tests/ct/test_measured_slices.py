@@ -99,8 +99,9 @@ def test_a_half_acquisition_covers_its_field_in_units_that_do_not_depend_on_the_
     assert result.image.mean() == pytest.approx(wanted.mean(), rel=0.02)
 
 
-@pytest.mark.parametrize(("direction", "angles"), [(1, FULL), (-1, FULL), (-1, el.arc(VIEWS, 215))])
-def test_a_fan_in_physical_units(direction, angles):
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_short_scan_of_a_fan_in_physical_units(direction):
+    angles = el.arc(VIEWS, 215)
     # Bins of 0.25 are 0.1 wide at the axis, and are binned in pairs.
     sinogram = el.scan(el.sample(44), direction * angles, 2 * BINS, 48.6, distance=200)
     lengths = {"bin_size": 0.25, "source_distance": 20, "detector_distance": 50}

@@ -117,10 +117,10 @@ def test_the_width_of_an_object_that_may_outgrow_the_detector(radius, distance):
     assert Shadow(sinogram, angles, 47.5, distance).needed == pytest.approx(2 * radius, rel=0.1)
 
 
-def test_an_uneven_beam_is_not_a_wide_object():
+def test_a_beam_that_dips_as_far_as_it_rises_is_not_a_wide_object():
     bowl = 0.1 * np.linspace(-1, 1, BINS) ** 2 - 0.06
-    sinogram = noisy(el.scan([el.disc(0, 0, 30, 0.003)], el.arc(30), BINS) + bowl)
-    assert Shadow(sinogram, el.arc(30), 47.5, np.inf).needed < 70
+    sinogram = noisy(el.scan([el.disc(0, 0, 12)], el.arc(30), BINS) + bowl)
+    assert Shadow(sinogram, el.arc(30), 47.5, np.inf).needed < 30
 
 
 @pytest.mark.parametrize("shapes", [INSIDE, WIDE, TUBE])
