@@ -1,10 +1,15 @@
 """What the benchmarks share: problems, a cache, searching, counting iterations and tables."""
 
+import argparse
 import itertools
 import json
 import math
+import multiprocessing
+import os
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -102,3 +107,27 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def fresh(function: Callable[..., Any], *args: Any) -> Any:
+    """Call `function` in a new process, in which nothing has been compiled."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def ms(seconds: float) -> str:
+    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+
+
+def run_sections(description: str, *parts: Callable[[], None]) -> None:
+    """Run those of a timing benchmark's sections that the command line names."""
+    sections = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
+    chosen = parser.parse_args().sections or list(sections)
+    if unknown := set(chosen) - set(sections):
+        parser.error(f"unknown section {min(unknown)}")
+    os.environ |= {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONWARNINGS": "ignore"}
+    warnings.simplefilter("ignore")
+    for name in chosen:
+        sections[name]()

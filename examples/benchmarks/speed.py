@@ -5,29 +5,13 @@ Run ``python examples/benchmarks/speed.py [SECTION ...]`` on an idle machine. AS
 minimizers and the peers' best settings, and keeps those for the next.
 """
 
-import argparse
 import math
-import multiprocessing
-import os
-import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import scans
-import suite
 import timings
-from common import table
-
-
-def fresh(function: Callable[..., Any], *args: Any) -> Any:
-    """Call `function` in a new process, in which nothing has been compiled."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
-
-
-def ms(seconds: float) -> str:
-    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+from common import fresh, ms, run_sections, table
 
 
 def reconstruction() -> None:
@@ -83,14 +67,6 @@ def iteration() -> None:
     compare(["an iteration", "fixed", '"auto"', "ratio"], timings.rule_overhead, cases)
 
 
-def first_call() -> None:
-    times = (
-        [n, *(fresh(timings.first_call, n, who) for who in ("scico", "ours"))] for n in suite.NAMES
-    )
-    header = ["100 iterations, first call", "SCICO", "ours", "ratio"]
-    table(header, ([name, ms(a), ms(b), f"{b / a:.2f}"] for name, a, b in times))
-
-
 def denoising() -> None:
     def row(who: str, label: str) -> list[Any]:
         (n,) = timings.denoising_calls(who, None) or [None]
@@ -117,19 +93,5 @@ def growth() -> None:
     table(header, map(row, (256, 256, 1024, 2048), (20, 20, 90, 180), (200, 2000, 20, 8)))
 
 
-def main() -> None:
-    parts = reconstruction, projector, slices, iteration, first_call, denoising, growth
-    sections = {part.__name__: part for part in parts}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
-    chosen = parser.parse_args().sections or list(sections)
-    if unknown := set(chosen) - set(sections):
-        parser.error(f"unknown section {min(unknown)}")
-    os.environ |= {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONWARNINGS": "ignore"}
-    warnings.simplefilter("ignore")
-    for name in chosen:
-        sections[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, reconstruction, projector, slices, iteration, denoising, growth)

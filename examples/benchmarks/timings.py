@@ -136,20 +136,6 @@ def rule_overhead(name: str) -> list[float]:
     return [t / maxiter for t in steady(*works, repeats=15 if name == "lasso" else 7)]
 
 
-def first_call(name: str, who: str) -> float:
-    """Return the time to build a solver and run 100 iterations, compilation included."""
-    problem = suite.build(name)
-    if who == "ours":
-        return seconds(lambda: ADMM(**problem.arguments(), maxiter=100).solve())
-    original, data, units = suite.COPIES.get(name, (name, 1.0, [1.0] * len(problem.g_list)))
-    rho = [(1 if problem.f else 1 / data) / unit**2 for unit in units]
-    if original == "sparse_view_ct":  # SCICO on its own has no preconditioned solver
-        problem = suite.Problem(None, problem.g_list, problem.C_list, admm.LinearSubproblemSolver)
-    return seconds(
-        lambda: scico.optimize.ADMM(**problem.arguments(), rho_list=rho, maxiter=100).solve()
-    )
-
-
 def denoising_minimizer() -> np.ndarray:
     return reference.solved("denoising", _denoising, 1e-6)
 

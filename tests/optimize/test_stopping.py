@@ -61,3 +61,23 @@ def test_a_zero_multiplier(rho):
 def test_data_that_are_all_zero():
     solver = ADMM(**sp.shrinkage() | {"f": loss.SquaredL2Loss(y=0 * sp.draw(0, (12,)))}, tol=1e-4)
     assert not solver.solve().any() and solver.itnum == 1
+
+
+@pytest.mark.parametrize("history", ["larger data", "a large start"])
+def test_what_came_before_does_not_flatter_the_stop(history):
+    y = sp.draw(0, (12,))
+    if history == "larger data":
+        larger = sp.shrinkage(weight=0.5e6) | {"f": loss.SquaredL2Loss(y=1e6 * y)}
+        (solver := ADMM(**larger, tol=1e-3)).solve()
+        solver.f.y, solver.g_list[0].scale = y, 0.5
+    else:
+        solver = ADMM(**sp.shrinkage(), x0=1e6 * y, tol=1e-3)
+    assert sp.distance(solver.solve(), sp.soft(y, 0.5)) < 1e-2 and solver.converged
+
+
+def test_nan_ends_the_run_at_once():
+    ball = {"g_list": [functional.L2BallIndicator(1.0)]}  # whose prox is 0/0 at zero
+    solver = ADMM(**sp.shrinkage() | ball | {"f": loss.SquaredL2Loss(y=0 * sp.draw(0, (12,)))})
+    with pytest.warns(ConvergenceWarning, match="NaN or Inf.*iteration 0"):
+        solver.solve()
+    assert solver.itnum == 1 and not solver.converged

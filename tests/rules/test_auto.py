@@ -104,3 +104,20 @@ def test_it_wakes_up_for_a_changed_problem():
     solver.maxiter = 40
     solver.solve()
     assert len(set(solver.rho_history[-40:, 0])) > 3
+
+
+def test_a_good_start_is_not_thrown_away():
+    A = ct.Radon((32, 32), np.linspace(0, np.pi, 24, endpoint=False))
+    y = A(ct.siemens_star(32)) + sp.draw(0, A.output_shape)
+    f, g = loss.SquaredL2Loss(y=y, A=A), 10 * functional.L21Norm()
+    D, x0 = linop.FiniteDifference((32, 32), append=0), jnp.clip(A.fbp(y), 0, 1)
+
+    def objectives(rho, penalty):
+        values, step = [], sp.tight_cg()
+        solver = ADMM(f, [g], [D], rho, x0=x0, subproblem_solver=step, penalty=penalty, maxiter=30)
+        solver.solve(lambda s: values.append(f(s.x) + g(D(s.x))))
+        return np.array(values)
+
+    fixed = {rho: objectives(rho, "fixed") for rho in (10.0, 30.0, 100.0, 300.0, 1000.0)}
+    best = min(fixed, key=lambda rho: fixed[rho][-1])
+    assert np.all(objectives(best, "auto")[4:] < 1.02 * fixed[best][4:])

@@ -1,0 +1,102 @@
+"""Imaging problems as SCICO's users write them, for the drop-in benchmark.
+
+Each function builds its operators anew, and returns the arguments of an ADMM class.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from imaging import shapes
+from scico import functional, linop, loss
+from scico.linop.xray import XRayTransform2D
+from scico.optimize.admm import CircularConvolveSolver, LinearSubproblemSolver
+
+
+def _image(side: int = 256) -> Any:
+    return jnp.asarray(shapes(np.random.default_rng(0), side), np.float32)
+
+
+def _noisy(clean: Any, sigma: float) -> Any:
+    real, imaginary = np.random.default_rng(1).normal(0, sigma, (2, *clean.shape))
+    noise = real + 1j * imaginary if jnp.iscomplexobj(clean) else real
+    return jnp.asarray(np.asarray(clean) + noise, clean.dtype)
+
+
+def _gaussian(dimensions: int) -> Any:
+    squares = np.sum(np.mgrid[(slice(-2, 3),) * dimensions] ** 2, axis=0)
+    return jnp.asarray(np.exp(-squares / 3) / np.exp(-squares / 3).sum(), np.float32)
+
+
+def _with_tv(f: Any, weight: float, circular: bool = False) -> dict[str, Any]:
+    edges: dict[str, Any] = {"circular": True} if circular else {"append": 0}
+    return {
+        "f": f,
+        "g_list": [weight * functional.L21Norm()],
+        "C_list": [linop.FiniteDifference(f.A.input_shape, f.A.input_dtype, **edges)],
+        "subproblem_solver": CircularConvolveSolver() if circular else LinearSubproblemSolver(),
+    }
+
+
+def tv_denoising() -> dict[str, Any]:
+    return _with_tv(loss.SquaredL2Loss(y=_noisy(_image(), 0.1)), 0.15)
+
+
+def deconvolution() -> dict[str, Any]:
+    A = linop.Convolve(_gaussian(2), (256, 256))
+    return _with_tv(loss.SquaredL2Loss(y=_noisy(A(_image()), 0.02), A=A), 0.01)
+
+
+def circular_deconvolution() -> dict[str, Any]:
+    A = linop.CircularConvolve(_gaussian(2), (256, 256))
+    return _with_tv(loss.SquaredL2Loss(y=_noisy(A(_image()), 0.02), A=A), 0.01, circular=True)
+
+
+def inpainting() -> dict[str, Any]:
+    A = linop.Diagonal(jnp.asarray(np.random.default_rng(2).random((256, 256)) < 0.5, np.float32))
+    return _with_tv(loss.SquaredL2Loss(y=A(_noisy(_image(), 0.03)), A=A), 0.04)
+
+
+def super_resolution() -> dict[str, Any]:
+    A = linop.LinearOperator((256, 256), eval_fn=lambda x: x.reshape(128, 2, 128, 2).mean((1, 3)))
+    return _with_tv(loss.SquaredL2Loss(y=_noisy(A(_image()), 0.02), A=A), 0.01)
+
+
+def complex_mri() -> dict[str, Any]:
+    frequency = np.abs(np.fft.fftfreq(256))
+    lines = np.random.default_rng(2).random(256) < 0.25 + (frequency < 0.04)
+    mask = linop.Diagonal(jnp.asarray(np.tile(lines, (256, 1)), np.complex64))
+    A = mask @ linop.DFT((256, 256), norm="ortho")
+    image = _image() * jnp.exp(1j * jnp.linspace(0, 2, 256))
+    return _with_tv(loss.SquaredL2Loss(y=mask(_noisy(A(image), 0.02)), A=A), 0.02)
+
+
+def weighted_ct(projector: Any = XRayTransform2D) -> dict[str, Any]:
+    A = projector((128, 128), np.linspace(0, np.pi, 45, endpoint=False))
+    counts = np.random.default_rng(1).poisson(1e4 * np.exp(-0.05 * np.asarray(A(_image(128)))))
+    y, weights = (jnp.asarray(v, np.float32) for v in (-20 * np.log(counts / 1e4), counts / 1e4))
+    return _with_tv(loss.SquaredL2Loss(y=y, A=A, W=linop.Diagonal(weights)), 1.0)
+
+
+def deconvolution_3d() -> dict[str, Any]:
+    depth = np.abs(np.arange(32) - 16)[:, None, None]
+    volume = _image(64) * jnp.asarray(depth < 14 * _image(64))
+    A = linop.CircularConvolve(_gaussian(3), volume.shape)
+    return _with_tv(loss.SquaredL2Loss(y=_noisy(A(volume), 0.02), A=A), 0.005, circular=True)
+
+
+def plug_and_play() -> dict[str, Any]:
+    A = linop.Convolve(_gaussian(2), (128, 128))
+    return {
+        "f": loss.SquaredL2Loss(y=_noisy(A(_image(128)), 0.02), A=A),
+        "g_list": [functional.DnCNN("6M")],
+        "C_list": [linop.Identity((128, 128))],
+        "rho_list": [0.2],
+        "subproblem_solver": LinearSubproblemSolver(),
+    }
+
+
+CONVEX = (
+    *(tv_denoising, deconvolution, circular_deconvolution, inpainting, super_resolution),
+    *(complex_mri, weighted_ct, deconvolution_3d),
+)
