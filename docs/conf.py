@@ -48,6 +48,8 @@ sphinx_gallery_conf = {
             "quadratic_scaled_mpadmm.py",
             "regression_consensus_mpadmm.py",
             "sparsecode_rule_mpadmm.py",
+            "lasso_path_mpadmm.py",
+            "learn_tv_weight_mpadmm.py",
             "*",
         ]
     ),

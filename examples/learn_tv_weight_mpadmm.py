@@ -25,7 +25,7 @@ from scico_mpadmm import ADMM
 # Cut five patches from the photograph that comes with SCICO, and add noise. The last is kept back.
 
 photo = np.asarray(scico.data.kodim23(asfloat=True)).mean(axis=-1)
-corners = [(150, 140), (250, 180), (130, 440), (230, 400), (195, 170)]
+corners = [(160, 150), (230, 200), (200, 130), (170, 210), (215, 170)]
 clean = jnp.array([photo[i : i + 48, j : j + 48] for i, j in corners], np.float32)
 noisy = clean + 0.08 * np.random.default_rng(0).standard_normal(clean.shape, np.float32)
 
@@ -54,11 +54,11 @@ def log_error(log_weight: jax.Array) -> jax.Array:
 
 error_and_slope = jax.jit(jax.value_and_grad(log_error))
 log_weight, weights, errors = jnp.log(np.float32(0.005)), [], []
-for _ in range(12):
+for _ in range(15):
     error, slope = error_and_slope(log_weight)
     weights.append(float(np.exp(log_weight)))
     errors.append(float(np.exp(error)))
-    log_weight -= 1.2 * slope
+    log_weight -= 0.7 * slope
 print(f"The learned weight is {weights[-1]:.4f}.")
 
 # %%

@@ -71,13 +71,6 @@ def measure(problem: Problem, sides: Sequence[Side], x: Any, rows: Sequence[Any]
     return Scale(typical.astype(real), gains.astype(real), even, curvature.astype(real))
 
 
-def kink(problem: Problem, sides: Sequence[Side], x: Any, j: int) -> Any:
-    """Return the curvature of the functional of constraint `j` over a step of the data's size."""
-    gains = _stack([sides[0].survey.gain(i) for i in range(len(problem.x.ops))])
-    step = _length(problem, sides, x, gains) * gains[j]
-    return _rise(sides[j + 1], step) / step**2 / _KINK
-
-
 def mean_curvature(side: Side) -> Any:
     """Return the mean curvature of a quadratic functional, and 0 for any other."""
     survey, first = side.survey, len(side.sub.ops)

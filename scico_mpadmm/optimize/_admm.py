@@ -37,26 +37,35 @@ class ADMM(AdaptiveADMM):
         rho_list: Starting :math:`\rho_j`: a list, an array, or one number for all. Where it or an
             entry is ``None``, the start is derived from the problem. A denoiser (a :math:`g_j`
             that cannot be evaluated) needs a value, and keeps it.
-        alpha: Relaxation parameter; 1 is no relaxation.
+        alpha: Relaxation parameter; 1 is no relaxation. If it is left out, ``"auto"`` chooses it
+            and every other rule takes 1.
         x0: Starting :math:`x`. Zero by default.
-        subproblem_solver: Solver of the x-step: any of SCICO's, or your own. By default SCICO's
-            ``GenericSubproblemSolver``, which suits small problems only.
+        subproblem_solver: Solver of the x-step: any of SCICO's, or your own. If it is left
+            out, ``"auto"`` chooses a step from the problem's structure, and every other rule
+            takes SCICO's ``GenericSubproblemSolver``. :attr:`plan` tells what was chosen.
         penalty: ``"auto"``, ``"fixed"``, ``"rb"``, ``"bbs"``, ``"mpbbs"``, ``"srb"``, ``"sra"``,
             ``"mpsra"``, a :class:`~scico_mpadmm.rules.Rule`, or a function from an
             :class:`~scico_mpadmm.rules.Iteration` to the next :math:`\rho`.
-        tol: Stop when every constraint's relative primal and dual residuals are at most this.
-            With 0, run ``maxiter`` iterations.
+        tol: Stop when every constraint's relative primal and dual residuals are at most this,
+            and the optimality conditions hold. With 0, run ``maxiter`` iterations.
         jit: ``"auto"`` compiles what can be compiled without changing the result. ``True`` takes
             your code to be free of side effects, and insists. ``False`` compiles nothing.
         rho_bounds: Pair of lower and upper bounds on :math:`\rho`, each ``None``, a number, or a
             list with one of those for each constraint.
         pinned: Indices of the constraints whose :math:`\rho_j` stays as given.
         show_rho: Add :math:`\rho` to the iteration statistics.
+        substitute: Let ``"auto"`` put a faster x-step or projector in the place of SCICO's.
+        anderson: Number of past results that Anderson acceleration combines, under any rule; 0 for
+            none. If it is left out, ``"auto"`` uses it where it pays.
+        per_row: Whether the rows within a constraint get penalties of their own, around its
+            :math:`\rho_j`, where its prox and the x-step allow. If it is left out, ``"auto"`` uses
+            them where they pay.
         **kwargs: SCICO's ``maxiter``, ``iter0``, ``nanstop`` and ``itstat_options``.
 
     Attributes:
         rho_list (list of float): The :math:`\rho_j` that the next iteration will use.
-        converged (bool): Whether the last iteration met `tol`.
+        converged (bool): Whether the last iteration met `tol`. An array inside ``jax.jit``,
+            ``jax.vmap`` and ``jax.grad``.
     """
 
     def __init__(

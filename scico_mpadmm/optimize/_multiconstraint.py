@@ -35,8 +35,9 @@ class MulticonstraintADMM(AdaptiveADMM):
         \min_{x, z_j} \; f(x) + \sum_j g_j(z_j) \quad \text{subject to} \quad
         A_j x + B_j z_j = c_j \;.
 
-    Each step is solved by a prox if its operators are multiples of the identity, and by a
-    factorisation or CG if its functional is quadratic. Anything else needs a solver.
+    Each step is solved by a prox if its operators are multiples of the identity, and as the
+    structure allows if its functional is quadratic or, under ``"auto"``, smooth. Anything else
+    needs a solver.
 
     Args:
         f: Functional :math:`f`, or ``None``.
@@ -46,7 +47,7 @@ class MulticonstraintADMM(AdaptiveADMM):
         B_list: The :math:`B_j`, likewise.
         c_list: The :math:`c_j`. Zero by default.
         rho_list: Starting :math:`\rho_j`, as in :class:`ADMM`.
-        alpha: Relaxation parameter; 1 is no relaxation.
+        alpha: Relaxation parameter, as in :class:`ADMM`.
         x0: Starting :math:`x`. Zero by default.
         z0: Starting :math:`z`, or a list of the :math:`z_j`. Zero by default.
         per_row: Make each row of the operators a constraint of its own, with its own penalty.
@@ -59,6 +60,8 @@ class MulticonstraintADMM(AdaptiveADMM):
         rho_bounds: Bounds on :math:`\rho`, as in :class:`ADMM`.
         pinned: Constraints whose :math:`\rho_j` stays as given, as in :class:`ADMM`.
         show_rho: Add :math:`\rho` to the iteration statistics.
+        substitute: Whether ``"auto"`` may use faster steps, as in :class:`ADMM`.
+        anderson: Depth of Anderson acceleration, as in :class:`ADMM`.
         **kwargs: SCICO's ``maxiter``, ``iter0``, ``nanstop`` and ``itstat_options``.
 
     Attributes:

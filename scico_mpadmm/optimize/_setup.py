@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -123,11 +122,15 @@ class Setup:
 
     def scale(self) -> Scale:
         """Return the problem's scale."""
-        return self._derive("scale", partial(scales.measure, rows=self.rows))
-
-    def kink(self, j: int) -> Any:
-        """Return the curvature of the functional of constraint `j` over a step like the data."""
-        return self._derive(("kink", j), partial(scales.kink, j=j))
+        if "scale" not in self._derived:
+            with at_once(), np.errstate(all="ignore"):
+                first = self._sides[0]
+                curvature = scales.mean_curvature(first.side(flat=False))
+                flat = not is_traced(curvature) and not curvature > 0
+                sides = [side.side(flat) for side in self._sides]
+                found = scales.measure(self.problem, sides, first.variable.value, self.rows)
+                self._derived["scale"] = held_constant(found)
+        return self._derived["scale"]
 
     def traits(self) -> tuple[list[bool], bool]:
         """Return which of x and the z have an approximate prox, and whether all may be convex."""
@@ -138,16 +141,6 @@ class Setup:
             ]
             self._derived["traits"] = [*map(is_approximate, kinds)], all(map(is_convex, kinds))
         return self._derived["traits"]
-
-    def _derive(self, key: Any, compute: Any) -> Any:
-        if key not in self._derived:
-            with at_once(), np.errstate(all="ignore"):
-                curvature = scales.mean_curvature(self._sides[0].side(flat=False))
-                flat = not is_traced(curvature) and not curvature > 0
-                sides = [side.side(flat) for side in self._sides]
-                x = self._sides[0].variable.value
-                self._derived[key] = held_constant(compute(self.problem, sides, x))
-        return self._derived[key]
 
     def _trace(self, statement: Statement) -> list[Traced]:
         u = list(statement.u)

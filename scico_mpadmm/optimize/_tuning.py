@@ -14,7 +14,7 @@ from ._variable import Statement
 
 _RELAXATION = 1.7
 _DEPTH, _MOST_ACCELERATED = 10, 20_000  # past results kept, and the elements in each
-_ACCURATE = 15.0  # an approximate prox's penalty, over its curvature at the size of the data
+_ACCURATE = 10.0  # an approximate prox's penalty, over the typical one
 
 
 class Tuned(NamedTuple):
@@ -120,12 +120,8 @@ class Tuning:
         rising = inexact & self.left_out & ~held
         if rising.any():
             typical = setup.scale().typical
-            own = len(statement.z) == len(self.pins)
-            kinks = [setup.kink(j) if own and r else np.nan for j, r in enumerate(rising)]
-            xp = numpy_for(typical, kinks)
-            accurate = xp.fmax(
-                _ACCURATE * xp.array(kinks), 2 * _ACCURATE * xp.nan_to_num(typical) / 10
-            )
+            xp = numpy_for(typical)
+            accurate = _ACCURATE * typical
             goal = xp.where(rising, xp.minimum(xp.nan_to_num(accurate), self.bounds[1]), 0)
         held = held | (inexact & ~rising)
         plain = inexact.any() or denoisers.any() or not convex or self.pins.all()
