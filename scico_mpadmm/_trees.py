@@ -35,10 +35,28 @@ def numpy_for(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
+def summed(array: Any) -> jax.Array:
+    """Return ``jnp.sum(array)``, in a form that XLA compiles and runs about twice as fast on a CPU.
+
+    XLA writes out the operand of a sum over any axis longer than 32, and needs three kernels for
+    it. A sum over several short axes is fused with its operand.
+    """
+    rest, short = array.size, []
+    while is_traced(array) and rest > 32 and len(short) < 3:
+        factor = next((n for n in range(min(32, rest // 2), 1, -1) if rest % n == 0), None)
+        if factor is None:
+            break
+        rest, short = rest // factor, [factor, *short]
+    if not short:
+        return jnp.sum(array)
+    partial = array.reshape(rest, *short).sum(tuple(range(1, len(short) + 1)))
+    return jnp.sum(2 * partial) / 2  # the factor keeps XLA from joining the two sums again
+
+
 def inner(a: Any, b: Any) -> jax.Array:
     """Real part of the inner product of two arrays or two BlockArrays."""
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
-    first, *rest = (jnp.sum((p.conj() * q).real) for p, q in pairs)
+    first, *rest = (summed((p.conj() * q).real) for p, q in pairs)
     return sum(rest, first)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._trees import summed
 from .iteration import Verdict, Wanted, iterate
 from .problem import Policy, Problem, State
 
@@ -64,7 +65,7 @@ def unrolled(problem: Problem, policy: Policy, state: State, count: int) -> Stat
 def all_finite(state: State) -> jax.Array:
     """Tell whether the iterates are free of NaN and infinity."""
     leaves = jax.tree.leaves((state.x, state.u))
-    return jnp.isfinite(sum(jnp.sum(0 * leaf) for leaf in leaves))
+    return jnp.isfinite(sum(summed(0 * leaf) for leaf in leaves))
 
 
 def _typed_as(new: State, old: State) -> State:

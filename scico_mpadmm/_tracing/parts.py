@@ -173,33 +173,27 @@ class Parts:
 
         self._substituted.discard(name)
 
-        def attempt(trusting: bool = self.jit is True, folding: bool = False) -> Part:
-            watches.append(watch := Watch(trusting))
+        def attempt(folding: bool = False) -> Part:
+            watches.append(watch := Watch(trusting=self.jit is True))
             try:
                 with jax.ensure_compile_time_eval() if folding else nullcontext():
                     part = _trace(call, examples, watch, differentiable, substitute)
+                if watch.has_side_effects():
+                    raise Veto(f"{watch.culprit or 'it'} has side effects, which compiling would drop")
+                return part
             except jax.errors.ConcretizationTypeError:
                 if folding:
                     raise
-                # The value asked for may be a constant's, such as a shape held in JAX arrays.
-                watches.pop().snapshot.restore()
-                return attempt(trusting, folding=True)
-            if watch.has_side_effects():
-                raise Veto(f"{watch.culprit} has side effects, which compiling would drop")
-            return part
+            finally:
+                watch.snapshot.restore()  # also whatever has set itself up with our placeholders
+            # The value asked for may be a constant's, such as a shape held in JAX arrays.
+            return attempt(folding=True)
 
         try:
             part = attempt()
-            if watches[0].snapshot.changed():
-                # An object has set itself up on first use, and must not keep our placeholders.
-                watches[0].snapshot.restore()
-                attempt(trusting=True, folding=True)
-                part = attempt()
             if first and watches[0].culprit and self.jit == "auto" and _differ(part, attempt()):
                 raise Veto(f"{watches[0].culprit} does something else in each call")
         except BaseException as error:
-            for watch in reversed(watches):
-                watch.snapshot.restore()
             if isinstance(error, Veto):
                 reason = f"{name} runs as plain Python: {error}"
             elif isinstance(error, Exception):

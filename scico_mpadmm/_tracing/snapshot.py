@@ -31,6 +31,13 @@ class Snapshot:
         """Return the objects that no longer hold what they held."""
         return [obj for obj, _, then in self._saved.values() if not _holds(obj, then)]
 
+    def only_filled_in(self, obj: Any) -> bool:
+        """Tell whether `obj` is a dict that still has every value that was not ``None``."""
+        _, keys, then = self._saved[id(obj)]
+        if not isinstance(obj, dict):
+            return False
+        return all(old is None or obj.get(k) is old for k, old in zip(keys, then, strict=True))
+
     def restore(self) -> None:
         """Undo the changes."""
         for obj in self.changed():

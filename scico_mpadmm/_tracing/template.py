@@ -153,7 +153,7 @@ class _Builder:
                 return _Constant(np.array(atom.val, like.dtype), not like.shape)
             return known[atom]
 
-        for equation in jaxpr.eqns:
+        for equation in _needed(jaxpr):
             results = self._add(equation, [read(atom) for atom in equation.invars], out)
             known.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
@@ -201,6 +201,16 @@ class _Builder:
     def _registers(self, count: int) -> tuple[int, ...]:
         self.count += count
         return tuple(range(self.count - count, self.count))
+
+
+def _needed(jaxpr: Jaxpr) -> list[Any]:
+    """Return the equations that have an effect, or that the results depend on."""
+    live, kept = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or live.intersection(map(id, equation.outvars)):
+            live.update(map(id, equation.invars))
+            kept.append(equation)
+    return kept[::-1]
 
 
 def _bind(primitive: Any, settings: dict[str, Any], values: Sequence[Any]) -> Sequence[Any]:

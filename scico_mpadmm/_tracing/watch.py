@@ -104,10 +104,13 @@ class Watch:
                 gc.enable()
 
     def has_side_effects(self) -> bool:
-        """Tell whether the user's code may have changed anything."""
-        changed = set(map(id, self.snapshot.changed()))
+        """Tell whether anything has changed, beyond what SCICO's objects set up on first use."""
+        changed = self.snapshot.changed()
         sets_attributes = self._names & {"setattr", "vars", "__dict__"}
-        return not self._trusting and bool(changed if sets_attributes else changed & self._users)
+        return not self._trusting and any(
+            sets_attributes or id(obj) in self._users or not self.snapshot.only_filled_in(obj)
+            for obj in changed
+        )
 
     def _on_call(self, frame: types.FrameType, event: str, arg: Any) -> None:
         origin = _origin(frame.f_globals.get("__name__"))
