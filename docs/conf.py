@@ -42,6 +42,7 @@ sphinx_gallery_conf = {
             "denoise_tv_mpadmm.py",
             "ct_l1tv_mpadmm.py",
             "ct_scan_mpadmm.py",
+            "ct_fan_mpadmm.py",
             "denoise_l1tv_mpadmm.py",
             "deconv_circ_tv_mpadmm.py",
             "deconv_ppp_dncnn_mpadmm.py",

@@ -26,6 +26,7 @@ def plot_convergence(
         The figure.
     """
     residuals, rho = _residuals(solver), solver.rho_history
+    residuals = np.where(residuals > 0, residuals, np.nan)  # zero has no place on a log scale
     if axes is None:
         import matplotlib.pyplot as plt  # here, since it is not needed for axes of the caller's
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._control import branch, held_constant, loop
+from .._control import branch, held_constant, is_traced, loop
 from .._steps.base import Solution, Solve, Subproblem
 from .._steps.terms import Term
 from .._trees import norm, pytree, static
@@ -50,9 +50,10 @@ class Verdict(NamedTuple):
 
 @pytree
 class Wanted:
-    """The names of the figures to compute."""
+    """The names of the figures that a program can compute, and whether it is to do so now."""
 
     names: tuple[str, ...] = static(default=())
+    now: Any = True
 
 
 def directly(stage: Callable[..., Any], *args: Any) -> Any:
@@ -113,12 +114,23 @@ def conclude(
     call: Callable[..., Any] = directly,
 ) -> tuple[State, Verdict, dict[str, Any]]:
     """Measure, adapt and judge, after the iterates have moved from `old` to `new`."""
-    figures, rest = {}, new._replace(memory=None)
-    if "objective" in wanted.names:
+    names = [name for name in ("objective", "dual") if name in wanted.names]
+
+    def figure(name: str) -> Any:
+        if name == "dual":
+            return call(dual_residual, operators(problem), new._replace(memory=None))
         terms = [Term(sub.f.forms, sub.f.value) for sub in (problem.x, *problem.z)]
-        figures["objective"] = call(objective, terms, [new.x, *new.z], images[len(new.rows) :])
-    if "dual" in wanted.names:
-        figures["dual"] = call(dual_residual, operators(problem), rest)
+        value = call(objective, terms, [new.x, *new.z], images[len(new.rows) :])
+        return jnp.real(value).reshape(()).astype(new.rho.dtype) if is_traced(value) else value
+
+    def typed(value: Any) -> Any:
+        return jnp.asarray(value, new.rho.dtype) if is_traced(wanted.now) else value
+
+    figures = branch(
+        wanted.now if names else True,
+        lambda: {name: typed(figure(name)) for name in names},
+        lambda: {name: typed(jnp.nan) for name in names},
+    )
     new, verdict, more = call(adapt, operators(problem), policy, old, new, images)
     if policy.tol is not None:
         args = for_optimality(problem), replace(policy, rule=None), new._replace(memory=None)

@@ -17,7 +17,6 @@ FIGURES = (
 )
 
 
-@partial(jax.jit, static_argnames="capacity")
 def run(
     problem: Problem, policy: Policy, wanted: Wanted, state: State, count: Any, capacity: int
 ) -> tuple[State, Verdict, jax.Array]:

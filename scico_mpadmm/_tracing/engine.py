@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -11,10 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._control import is_outermost
 from .._core import iteration, loop
 from .._core.iteration import Verdict, Wanted
 from .._core.problem import MissingOperators, Policy, Problem, State
+from .._trees import size_of
+from .parts import Part
 
+_LIGHT = 2**17  # elements of x
 _SECONDS_A_CALL = 0.2  # short enough for Ctrl-C and a display, long enough to hide the dispatch
 
 
@@ -93,23 +98,39 @@ class Engine:
         self, problem: Problem, policy: Policy, wanted: Wanted, state: State, most: int
     ) -> Batch:
         capacity = 256 if state.rho.size <= 64 else 16
+        run = compiled_loop(_is_light(problem, state))
         count = min(most, self._pace, capacity)
         while True:
             begin = time.perf_counter()
-            new, verdict, table = loop.run(
-                problem, policy, wanted, state, np.int32(count), capacity
-            )
-            done = int(new.k) - int(state.k)
+            new, verdict, table = run(problem, policy, wanted, state, np.int32(count), capacity)
+            k, verdict, table = jax.device_get((new.k, verdict, table))
+            done = int(k) - int(state.k)
             self._pace = max(1, int(done * _SECONDS_A_CALL / (time.perf_counter() - begin)))
             if verdict.finite or done == 1:
                 break
             count = done - 1  # so that the caller is given the last finite state first
-        rows = np.asarray(table)[:done].T.copy()
+        rows = table[:done].T.copy()
         figures = dict(zip(loop.FIGURES, rows, strict=False))
-        return Batch(new, Verdict(*map(np.asarray, verdict)), rows[len(figures) :].T, figures)
+        return Batch(new._replace(k=k), verdict, rows[len(figures) :].T, figures)
 
 
 _jitted = functools.cache(jax.jit)
+
+
+@functools.cache
+def compiled_loop(light: bool) -> Any:
+    """Return the compiled loop. If `light`, no single operation is split between threads."""
+    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if light else None
+    return jax.jit(loop.run, static_argnames="capacity", compiler_options=options)
+
+
+def _is_light(problem: Problem, state: State) -> bool:
+    """Tell whether handing operations to other threads would take longer than they do."""
+    if jax.default_backend() != "cpu" or size_of(state.x) > _LIGHT or not is_outermost():
+        return False
+    nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Part))
+    heavy = any(isinstance(node, Part) and node.template.has_loops for node in nodes)
+    return not heavy or (os.cpu_count() or 1) <= 2
 
 
 def _single(old: State, new: State, verdict: Verdict, figures: dict[str, Any]) -> Batch:

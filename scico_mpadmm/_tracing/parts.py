@@ -5,14 +5,13 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from .._control import is_traced
 from .._trees import pytree, same, static
-from .snapshot import Snapshot
 from .template import Substitute, Template, split
 from .watch import Veto, Watch
 
@@ -60,13 +59,13 @@ class Plain:
         return self.function(*args)
 
 
-class _Entry(NamedTuple):
+@dataclass
+class _Entry:
     owner: Any
-    signature: tuple[Any, ...]  # the function first
+    signature: tuple[Any, ...]  # the function first, and the arguments' types last
     part: Part | Plain
-    snapshot: Snapshot | None  # all that the part reads, if that is known
-    kinds: set[type]
-    stamp: int
+    watch: Watch | None
+    stamp: int  # when it was last found to hold
 
 
 class Parts:
@@ -98,7 +97,9 @@ class Parts:
 
     def kinds(self, part: Any) -> set[type]:
         """Return the classes of SCICO's objects that took part in the trace of `part`."""
-        return next((e.kinds for e in self._entries.values() if e.part is part), set())
+        return next(
+            (e.watch.kinds for e in self._entries.values() if e.part is part and e.watch), set()
+        )
 
     def substituted(self) -> list[str]:
         """Name the parts in which a faster operation has been substituted."""
@@ -129,15 +130,19 @@ class Parts:
             differentiable: Make this part fit for differentiation, even if the others are not.
         """
         differentiable |= self.differentiable
+        signature: tuple[Any, ...] = function, differentiable, self.substitute
+        old = self._entries.get(name)
+        if old and not (old.signature[:-1] == signature and _identical(old.owner, owner)):
+            old = None
+        if old and old.stamp == self._stamp:
+            return old.part
         leaves, structure = jax.tree.flatten(examples)
         types = [(jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]
-        signature = function, structure, tuple(types), differentiable, self.substitute
-        old = self._entries.get(name)
-        if old and not (old.signature == signature and _identical(old.owner, owner)):
-            old = None
-        if old and self._is_current(old):
+        signature, call = (*signature, (structure, types)), partial(function, owner)
+        old = old if old and old.signature == signature else None
+        if old and self._holds(old, partial(_trace, call, examples, differentiable)):
+            old.stamp = self._stamp
             return old.part
-        call = partial(function, owner)
         part: Part | Plain
         if not self.jit:
             part, watch = Plain(call, "jit=False was given", True), None
@@ -149,17 +154,29 @@ class Parts:
             self._changes[name] += getattr(last.part, "template", None) != part.template
             if self._changes[name] > _CHANGES_ALLOWED and self.jit == "auto":
                 part = Plain(call, f"{name} keeps changing in ways that need a new compilation")
-        snapshot = watch.snapshot if watch and watch.sealed else None
-        kinds = watch.kinds if watch else set()
-        self._entries[name] = _Entry(owner, signature, part, snapshot, kinds, self._stamp)
+        self._entries[name] = _Entry(owner, signature, part, watch, self._stamp)
         return part
 
-    def _is_current(self, entry: _Entry) -> bool:
+    def last(self, name: str, owner: Any) -> Part | Plain | None:
+        """Return a part as it last was, for a use in which a change cannot affect the result."""
+        entry = self._entries.get(name)
+        return entry.part if entry and entry.owner is owner else None
+
+    def _holds(self, entry: _Entry, trace: Callable[..., Part]) -> bool:
         if isinstance(entry.part, Plain):
             return entry.stamp >= self._retry_before
-        if entry.stamp == self._stamp:
+        assert entry.watch is not None
+        if entry.watch.snapshot.changed():
+            return False
+        if entry.watch.sealed:
             return True
-        return entry.snapshot is not None and not entry.snapshot.changed()
+        # The code can reach what it could when it was vetted, so it need not be watched again.
+        try:
+            return same(trace(self.substitute), entry.part)
+        except Exception:
+            return False
+        finally:
+            entry.watch.snapshot.restore()
 
     def _vetted(
         self, name: str, call: Callable[..., Any], examples: Any, differentiable: bool, first: bool
@@ -177,9 +194,11 @@ class Parts:
             watches.append(watch := Watch(trusting=self.jit is True))
             try:
                 with jax.ensure_compile_time_eval() if folding else nullcontext():
-                    part = _trace(call, examples, watch, differentiable, substitute)
+                    part = _trace(call, examples, differentiable, substitute, watch)
                 if watch.has_side_effects():
-                    raise Veto(f"{watch.culprit or 'it'} has side effects, which compiling would drop")
+                    raise Veto(
+                        f"{watch.culprit or 'it'} has side effects, which compiling would drop"
+                    )
                 return part
             except jax.errors.ConcretizationTypeError:
                 if folding:
@@ -208,16 +227,16 @@ class Parts:
 def _trace(
     call: Callable[..., Any],
     examples: Any,
-    watch: Watch,
     differentiable: bool,
     substitute: Substitute | None,
+    watch: Watch | None = None,
 ) -> Part:
     leaves, structure = jax.tree.flatten(examples)
     structures = []
 
     def traced(*args: Any) -> list[Any]:  # a new function, since JAX remembers those it has traced
         arguments = jax.tree.unflatten(structure, args)
-        with watch.watching():
+        with watch.watching() if watch else nullcontext():
             result = call(*arguments)
         results, result_structure = jax.tree.flatten(result)
         structures.append(result_structure)

@@ -5,6 +5,7 @@ and control flow. Two problems that differ only in those have equal templates, a
 Whatever cannot be taken out counts by its value, so equal templates always compute the same.
 """
 
+import functools
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -73,6 +74,14 @@ class Template:
 
     def __hash__(self) -> int:
         return hash((len(self.block.instructions), self.block.outputs, self.arrays, self.numbers))
+
+    @functools.cached_property
+    def has_loops(self) -> bool:
+        """Whether it has control flow, or a primitive of our own, such as a projector."""
+        return any(
+            step.bodies or not hasattr(jax.lax, f"{step.primitive.name}_p")
+            for step in self.block.instructions
+        )
 
     def evaluate(self, constants: Sequence[Any], *args: Any) -> list[Any]:
         """Compute the outputs from the constants that came with this or an equal template."""

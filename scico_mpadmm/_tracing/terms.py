@@ -4,6 +4,7 @@ Matrices, diagonals and quadratic losses are read directly, since their arrays a
 them. Everything else is traced. The functions that are traced take their owner as an argument.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -54,7 +55,7 @@ def result_like(parts: Parts, name: str, op: Any, x: Any) -> Any:
 
 def _image_like(forward: Any, op: Any) -> Any:
     if isinstance(forward, Part):
-        blank = [np.broadcast_to(np.zeros((), a.dtype), a.shape) for a in forward.outputs]
+        blank = [_zeros(a.shape, a.dtype) for a in forward.outputs]
         return jax.tree.unflatten(forward.structure, blank)
     return _blank(op.output_shape, op.output_dtype)
 
@@ -130,7 +131,7 @@ def row_groups(parts: Parts, name: str, f: Any, x: Any) -> tuple[int, ...] | Non
                 return False
         return True
 
-    if isinstance(prox(parts, name, f, x), Plain):
+    if isinstance(parts.last(f"the prox of {name}", f) or prox(parts, name, f, x), Plain):
         return None
     return () if acts_by_element(prox(parts, name, f, x, by_row=True)) else None
 
@@ -190,7 +191,13 @@ def _subproblem_slope(owner: Any, x: Any, targets: Any, weights: Any) -> tuple[A
 def _blank(shape: Any, dtype: Any) -> Any:
     if shape and isinstance(shape[0], tuple):
         return BlockArray([np.zeros(block, dtype) for block in shape])
-    return np.broadcast_to(np.zeros((), jax.dtypes.canonicalize_dtype(dtype)), shape)
+    return _zeros(tuple(map(int, shape)), jax.dtypes.canonicalize_dtype(dtype))
+
+
+@functools.lru_cache(maxsize=64)
+def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return read-only zeros that take no memory."""
+    return np.broadcast_to(np.zeros((), dtype), shape)
 
 
 def _number(scale: Any) -> Any:

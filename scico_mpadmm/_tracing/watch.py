@@ -60,6 +60,7 @@ _WRAPPED = {
     classmethod: ("__func__",),
     property: (),
 }
+_MESSENGERS = {"importlib._bootstrap", "jax._src.monitoring", "logging", "warnings"}
 _MOST_OBJECTS = 20_000
 
 
@@ -125,7 +126,7 @@ class Watch:
         if origin == "scico":
             for value in values:
                 self._hold(value)
-        elif not _is_importing(frame):
+        elif not _is_bystander(frame):
             self.sealed, self.culprit = False, self.culprit or frame.f_code.co_qualname
             try:
                 self._inspect(frame, values)
@@ -314,9 +315,10 @@ def _is_placeholder(obj: Any) -> bool:
     return isinstance(obj, Blocks | Iteration)
 
 
-def _is_importing(frame: types.FrameType | None) -> bool:
+def _is_bystander(frame: types.FrameType | None) -> bool:
+    """Tell whether code runs only because a library imports something or reports on the trace."""
     while frame and frame.f_code.co_name != "traced":
-        if frame.f_code.co_name == "_find_and_load":
+        if frame.f_globals.get("__name__") in _MESSENGERS:
             return True
         frame = frame.f_back
     return False

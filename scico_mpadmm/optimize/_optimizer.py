@@ -73,7 +73,7 @@ class AdaptiveADMM(Attributes):
             if _transformed.applies(self):
                 _transformed.step(self)
             else:
-                self._advance(1)
+                self._advance(1, figures=False)
 
     def solve(self, callback: Callable[[Any], None] | None = None) -> Any:
         """Iterate ``maxiter`` times, or until the residuals fall below ``tol``.
@@ -120,7 +120,7 @@ class AdaptiveADMM(Attributes):
         if _statistics.overridden(self, "step"):
             self._own_step()
         elif columns is None:
-            self._advance(1)
+            self._advance(1, figures=False)
         else:
             batch = self._advance(most)
             for row in _statistics.rows(columns, batch, self.itnum, began, self.timer.elapsed()):
@@ -141,17 +141,18 @@ class AdaptiveADMM(Attributes):
             problem, policy, new = self._gather()
             self._commit(self._engine.conclude(problem, policy, old, new))
 
-    def _advance(self, most: int) -> Batch:
+    def _advance(self, most: int, figures: bool = True) -> Batch:
         problem, policy, state = self._gather()
         if misfit := next(filter(None, (planned.misfit for planned in self._setup.planned)), ""):
             self._complain(f"does not fit the problem, so it leads to another minimizer: {misfit}")
-        batch = self._engine.advance(problem, policy, Wanted(self._wanted()), state, most)
+        wanted = Wanted(self._wanted(), np.bool_(figures))
+        batch = self._engine.advance(problem, policy, wanted, state, most)
         if self._setup.meddles or not self._engine.compiled:
             self._setup.parts.suspect()
-        figures = _statistics.as_scicos(batch.figures, len(batch.rho), self._real)
-        self._commit(batch := batch._replace(figures=figures))
+        reported = _statistics.as_scicos(batch.figures, len(batch.rho), self._real)
+        self._commit(batch := batch._replace(figures=reported))
         if self._x_solver:
-            self._x_solver.publish(figures)
+            self._x_solver.publish(reported)
         return batch
 
     def _commit(self, batch: Batch) -> None:
@@ -280,6 +281,6 @@ class AdaptiveADMM(Attributes):
 def _warn(message: str) -> None:
     """Warn at the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("scico_mpadmm."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConvergenceWarning, stacklevel=level)

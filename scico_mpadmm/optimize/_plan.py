@@ -89,25 +89,28 @@ def plan(side: Traced, freedom: Freedom) -> Planned:
     return planned or Planned(side.subproblem(Delegated(attached)), f"{name}, called as it is")
 
 
-def by_prox(side: Traced, by_row: bool = False) -> Planned | None:
-    """Return the step by the functional's own prox, if its operators allow that and it is cheap."""
+def suits_prox(side: Traced) -> bool:
+    """Tell whether the operators allow a step by the functional's own prox, and it is cheap."""
     f, multiples = side.variable.f, side.survey.remember("multiples", lambda: _multiples(side))
     if multiples is None or f is None or solves_for_its_prox(f):
-        return None
+        return False
     # In SCICO's form the prox is called whatever the functional claims.
-    if None not in side.variable.ops.values() and not has_prox(f):
-        return None
+    return None in side.variable.ops.values() or has_prox(f)
+
+
+def _by_prox(side: Traced, by_row: bool) -> Planned:
     term = Term(side.forms, prox=side.part(terms.prox, by_row))
-    return Planned(Subproblem(term, multiples, ProxStep()), f"the prox of {side.variable.f_name}")
+    multiples = side.survey.remember("multiples", lambda: _multiples(side))
+    return Planned(Subproblem(term, multiples, ProxStep()), f"the prox of {side.variable.f_name}")  # type: ignore[arg-type]
 
 
 def _by_structure(side: Traced, freedom: Freedom) -> Planned | None:
     own_form = None in side.variable.ops.values()
-    if not (side.faithful and side.variable.letter == "x" and freedom.substitute):
-        # Other than with per_row, rows have weights only where the prox is known to take them.
-        suits = not freedom.per_row or by_prox(side) and side.part(terms.row_groups) == ()
-        if suits and (planned := by_prox(side, any(freedom.by_row))):
-            return planned
+    better = side.faithful and side.variable.letter == "x" and freedom.substitute
+    possible = not better and suits_prox(side)
+    # Other than with per_row, rows have weights only where the prox is known to take them.
+    if possible and (not freedom.per_row or side.part(terms.row_groups) == ()):
+        return _by_prox(side, any(freedom.by_row))
     if side.faithful:
         if own_form and side.forms and not freedom.substitute and (planned := _scicos_prox(side)):
             return planned

@@ -19,7 +19,7 @@ from .._tracing.functionals import has_prox, is_approximate, is_convex, members
 from .._tracing.parts import Parts
 from .._tracing.substitutes import substitute
 from .._trees import same, size_of
-from ._plan import Freedom, Planned, by_prox, plan
+from ._plan import Freedom, Planned, plan, suits_prox
 from ._variable import Statement, Traced
 
 _FREELY, _GENTLY = (
@@ -159,7 +159,7 @@ class Setup:
             if wish is False or owners[j].variable.solver:
                 continue
             even, adapts = x.survey.rows(j), wish or (needs.adapt_rows and _may_pay(x, j))
-            if (even is not None or adapts) and by_prox(owners[j]):
+            if (even is not None or adapts) and suits_prox(owners[j]):
                 groups = owners[j].part(terms.row_groups)
                 rows[j], axes[j] = even if groups == () else None, groups if adapts else None
 

@@ -12,7 +12,7 @@ from scico import functional, linop, loss
 from scico.optimize import admm
 
 from scico_mpadmm import ADMM
-from scico_mpadmm._core import loop
+from scico_mpadmm._tracing.engine import compiled_loop
 
 THRESHOLD = 0.5
 
@@ -72,9 +72,15 @@ def test_equal_problems_share_a_program_and_leave_no_arrays():
         gc.collect()
         return sum(array.size >= y.size for array in jax.live_arrays())
 
-    first, before, programs = run(0.2), live(), loop.run._cache_size()
+    first, before, programs = run(0.2), live(), compiled_loop(True)._cache_size()
     assert all(sp.distance(run(value), first) > 0.1 for value in (0.4, 0.7))
-    assert loop.run._cache_size() == programs and live() == before
+    assert compiled_loop(True)._cache_size() == programs and live() == before
+
+
+def test_listening_to_jax_does_not_keep_a_problem_from_compiling(compilations):
+    solver = ADMM(**sp.deblur(), maxiter=1)
+    solver.solve()
+    assert solver.compiled
 
 
 def test_new_data_weights_and_solvers_reuse_the_program(compilations):
