@@ -4,6 +4,7 @@ Run ``python examples/benchmarks/drop_in.py [SECTION ...]`` on an idle machine. 
 searches for SCICO's best penalties, and keeps those for the next.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -68,11 +69,12 @@ def best_for_scico(script: Script) -> dict[str, Any]:
 
 
 def two_runs(script: Script, ours: bool, settings: dict[str, Any]) -> tuple[list[float], Any]:
-    """Return the times from making the solver to its result, twice, and that result."""
+    """Return the time from making the solver to its result, the median of three more, and it."""
     kind, times, results = ADMM if ours else scico.optimize.ADMM, [], []
-    for arguments in (script() | settings for _ in range(2)):
+    for arguments in (script() | settings for _ in range(4)):
+        gc.collect()
         times.append(seconds(lambda a=arguments: results.append(kind(**a).solve()) or results))
-    return times, np.asarray(results[-1])
+    return [times[0], float(np.median(times[1:]))], np.asarray(results[-1])
 
 
 def _cells(ours: list[float], stock: list[float]) -> list[str]:

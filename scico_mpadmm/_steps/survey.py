@@ -14,6 +14,7 @@ import scipy.fft
 from .._control import at_once, held_constant, is_traced
 from .._trees import is_single, numpy_for, ravel, real_type, size_of, unravel
 from .base import Subproblem
+from .invariant import Invariant
 from .terms import Dense, Diagonal, Hermitian, Linear
 
 T = TypeVar("T")
@@ -180,6 +181,8 @@ class Survey:
 
     def _row_squares(self, j: int) -> Any:
         op = self.ops[j]
+        if isinstance(op, Invariant):
+            return self.profile(j).mean * self.size / size_of(self.images[j])
         if j in self._responses:
             return self._responses[j]().flat[0] * self.size / size_of(self.images[j])
         if isinstance(op, Diagonal):
@@ -202,6 +205,9 @@ class Survey:
             diagonal = xp.diag(matrix).real if hermitian else (abs(matrix.T) ** 2 * w).sum(axis=1)
             mean = diagonal.mean().astype(self.real)
             return Profile(mean, diagonal.astype(self.real), mean, False, False)
+        if isinstance(op, Invariant) and weights is None and not hermitian and ndims == self.x.ndim:
+            symbol = op.symbol(self.x).astype(self.real)
+            return Profile(symbol.mean(), symbol.mean(), symbol, False, op.circular)
         if j in self._responses:
             response = self._responses[j]() * xp.mean(w)
             mean, symbol = (

@@ -3,15 +3,22 @@
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scico import linop
 from scico.linop.xray import XRayTransform2D, XRayTransform3D
+from scico.numpy.util import is_nested
 
 from .._control import at_once, is_traced
 from .._kernels import response, shear
 from .._kernels.primitive import transform
+from .._steps.invariant import Circulant, Differences, Invariant
+from .._trees import numpy_for
+
+_spectra: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def substitute(equation: Any, values: Sequence[Any]) -> Callable[..., Any] | None:
@@ -24,6 +31,46 @@ def substitute(equation: Any, values: Sequence[Any]) -> Callable[..., Any] | Non
     if equation.params.get("name") in ("_project", "_back_project"):
         return _projection(equation, values)
     return None
+
+
+def closed_form(op: Any, x: Any) -> Invariant | None:
+    """Return our own form of a finite difference or a circular convolution, if `op` is one."""
+    known = type(op) in (linop.FiniteDifference, linop.CircularConvolve) and _is_untouched(op)
+    if not (known and op.input_shape == x.shape and op.input_dtype == op.output_dtype == x.dtype):
+        return None
+    if type(op) is linop.CircularConvolve:
+        whole = op.h_dft.shape == x.shape and op.ndims == x.ndim and isinstance(op.h_dft, jax.Array)
+        return Circulant(_spectrum(op)) if whole else None
+    if any(type(o) is not linop.SingleAxisFiniteDifference or "_eval" in vars(o) for o in op.ops):
+        return None
+    axes, edges = tuple(o.axis for o in op.ops), {(o.prepend, o.append, o.circular) for o in op.ops}
+    if edges not in ({(None, None, True)}, {(None, None, False)}, {(None, 0, False)}):
+        return None
+    ((_, append, circular),) = edges
+    return Differences(axes, circular, append == 0, stacked=not is_nested(op.output_shape))
+
+
+def _is_untouched(op: Any) -> bool:
+    """Tell whether an operator applies its own methods, compiled or not."""
+    methods = (getattr(method, "__wrapped__", method) for method in (op._eval, op._adj))
+    return "adj" not in vars(op) and all(getattr(m, "__self__", None) is op for m in methods)
+
+
+def _spectrum(op: Any) -> Any:
+    """Return the transform of a convolution's kernel or, if it acts on reals, of its real part."""
+    whole = op.h_dft
+    if not op.real:
+        return whole
+    if _spectra.get(op, [None])[0] is not whole:
+        xp = numpy_for(whole)
+        values = xp.asarray(whole)
+        mirrored = xp.roll(xp.flip(values), 1, tuple(range(values.ndim))).conj()
+        half = ((values + mirrored) / 2)[..., : values.shape[-1] // 2 + 1]
+        if is_traced(half):
+            return half
+        with at_once():
+            _spectra[op] = whole, jax.device_put(half)
+    return _spectra[op][1]
 
 
 def point_response(op: Any, substituting: bool) -> Callable[[], np.ndarray] | None:

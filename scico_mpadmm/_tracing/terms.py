@@ -18,7 +18,7 @@ from .._steps.terms import Dense, Diagonal, Form, Hermitian, LeastSquares, Linea
 from .._trees import cast, inner, total
 from .functionals import inherits, unscaled
 from .parts import Part, Parts, Plain
-from .substitutes import traceable
+from .substitutes import closed_form, traceable
 
 _Sum = type(functional.L1Norm() + functional.L1Norm())  # which SCICO does not export
 _ELEMENTWISE = {
@@ -42,7 +42,10 @@ def linear(parts: Parts, name: str, op: Any, x: Any) -> Linear:
             values = jax.tree.leaves(values)[0]
         if op.input_shape == op.output_shape and values.dtype == x.dtype:
             return Diagonal(owned(values))
-    apply, adjoint = (parts.substitute and parts.jit and traceable(op)) or (_apply, _adjoint)
+    substituting = parts.substitute and parts.jit
+    if substituting and (known := closed_form(op, x)):
+        return known
+    apply, adjoint = (substituting and traceable(op)) or (_apply, _adjoint)
     forward = parts.part(name, op, apply, x)
     backward = parts.part(f"the adjoint of {name}", op, adjoint, _image_like(forward, op))
     return Mapped(forward, backward)

@@ -13,6 +13,7 @@ from scico.linop.xray import XRayTransform2D, XRayTransform3D
 from scico.optimize import admm
 
 from scico_mpadmm import ADMM, ConvergenceWarning, MulticonstraintADMM
+from scico_mpadmm._tracing.substitutes import closed_form
 
 
 def stock_answer(problem, rho=1.0, count=300):
@@ -87,6 +88,31 @@ def test_preconditioning_takes_fewer_steps_far_from_shift_invariance(make):
 def test_a_users_preconditioner_is_obeyed():
     step = admm.LinearSubproblemSolver({"M": lambda r: 0.5 * r})
     assert "as in LinearSubproblemSolver" in ADMM(**sp.shrinkage(step)).plan
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: linop.FiniteDifference((4, 5), circular=True),
+        lambda: linop.FiniteDifference((4, 5, 2), np.complex64, axes=(0, 2), append=0),
+        lambda: linop.FiniteDifference((4, 5)),
+        lambda: linop.FiniteDifference((6,)),
+        lambda: linop.CircularConvolve(sp.draw(0, (2, 3)), (4, 5), h_center=(0.5, 1)),
+        lambda: linop.CircularConvolve(sp.draw(0, (4, 6), np.complex64), (4, 6), h_is_dft=True),
+        lambda: linop.CircularConvolve(sp.draw(0, (3,), np.complex64), (5,), None, np.complex64),
+    ],
+)
+def test_our_form_of_an_operator_is_scicos(make):
+    op = make()
+    x = sp.draw(1, op.input_shape, op.input_dtype)
+    ours, y = closed_form(op, x), op(x)
+    assert ours(x).shape == y.shape and sp.distance(ours(x), y) < 1e-5
+    assert sp.distance(ours.adjoint(y), op.adj(y)) < 1e-5
+    if ours.circular:
+        transform = np.fft.fftn if x.dtype.kind == "c" else np.fft.rfftn
+        assert sp.distance(ours.symbol(x) * transform(x), transform(op.adj(y))) < 1e-5
+    op._adj = lambda v: v
+    assert closed_form(op, x) is None
 
 
 def projector(**options):

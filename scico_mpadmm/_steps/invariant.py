@@ -1,0 +1,115 @@
+"""The shift-invariant operators of imaging, whose Fourier symbols are known in closed form."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scico.numpy import BlockArray
+
+from .._trees import numpy_for, pytree, static, total
+from .direct import in_fourier_domain
+from .terms import Linear
+
+
+class Invariant(Linear):
+    """An operator that is circulant, or would be but for the edges.
+
+    Attributes:
+        circular: Whether it is.
+    """
+
+    circular: bool
+
+    def symbol(self, x: Any) -> Any:
+        """Return the transform of the normal operator on arrays like `x`: half of it if real."""
+        raise NotImplementedError
+
+
+@pytree
+class Differences(Invariant):
+    """Forward differences along some axes, written with the pads that XLA fuses.
+
+    Attributes:
+        axes: The axes.
+        circular: Whether the last difference wraps around.
+        padded: Whether it is otherwise zero, and not left out.
+        stacked: Whether the results form one array, and not a BlockArray.
+    """
+
+    axes: tuple[int, ...] = static()
+    circular: bool = static()
+    padded: bool = static()
+    stacked: bool = static()
+
+    def __call__(self, x: Any) -> Any:
+        return _differences(self, x)
+
+    def adjoint(self, y: Any) -> Any:
+        return _sums(self, y)
+
+    def symbol(self, x: Any) -> Any:
+        half = np.fft.fftfreq if x.dtype.kind == "c" else np.fft.rfftfreq
+        frequencies = np.ix_(*map(np.fft.fftfreq, x.shape[:-1]), half(x.shape[-1]))
+        terms = (4 * np.sin(np.pi * f) ** 2 * (i in self.axes) for i, f in enumerate(frequencies))
+        return sum(terms)
+
+
+@jax.jit
+def _differences(op: Differences, x: Any) -> Any:
+    def along(axis: int) -> Any:
+        inner = _pad(x, axis, -1, 0) - _pad(x, axis, 0, -1)
+        rest = x.shape[axis] - 1
+        if op.circular:
+            wrapped = _pad(x, axis, 0, -rest) - _pad(x, axis, -rest, 0)
+            return _pad(inner, axis, 0, 1) + _pad(wrapped, axis, rest, 0)
+        return _pad(inner, axis, 0, 1) if op.padded else inner
+
+    return (jnp.stack if op.stacked else BlockArray)([*map(along, op.axes)])
+
+
+@jax.jit
+def _sums(op: Differences, y: Any) -> Any:
+    def along(axis: int, v: Any) -> Any:
+        rest = v.shape[axis] - 1
+        if op.circular:
+            return _pad(v, axis, 1, -1) + _pad(v, axis, -rest, rest) - v
+        v = _pad(v, axis, 0, -1) if op.padded else v
+        return _pad(v, axis, 1, 0) - _pad(v, axis, 0, 1)
+
+    return total([along(axis, y[i]) for i, axis in enumerate(op.axes)])
+
+
+def _pad(x: Any, axis: int, before: int, after: int) -> jax.Array:
+    """Add zeros along an axis or, for a negative count, cut elements off."""
+    widths = [(before, after, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
+    return jax.lax.pad(x, np.zeros((), x.dtype), widths)
+
+
+@pytree
+class Circulant(Invariant):
+    """A circular convolution along all axes.
+
+    Attributes:
+        spectrum: The kernel's transform: half of it for real arrays.
+    """
+
+    spectrum: Any
+    circular: bool = static(default=True)
+
+    def __call__(self, x: Any) -> Any:
+        return _filter(self.spectrum, x, False)
+
+    def adjoint(self, y: Any) -> Any:
+        return _filter(self.spectrum, y, True)
+
+    def symbol(self, x: Any) -> Any:
+        return abs(numpy_for(self).asarray(self.spectrum)) ** 2
+
+
+def _filtered(spectrum: Any, x: Any, conjugated: bool) -> jax.Array:
+    gain = spectrum.conj() if conjugated else spectrum
+    return in_fourier_domain(lambda b: b * gain, x, x.ndim)
+
+
+_filter = jax.jit(_filtered, static_argnums=2)
