@@ -1,10 +1,21 @@
 """Fixtures that the whole test suite shares."""
 
+import os
+
 import jax
 import matplotlib
 import pytest
 
 matplotlib.use("agg")
+
+# The tests are mostly compilation, which these halve. The examples run with XLA's defaults. XLA
+# aborts on a flag that it does not know, so they are set only for versions known to have them.
+if (0, 8) <= jax.__version_info__ < (0, 11):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_backend_optimization_level=1",
+    )
 
 
 @pytest.fixture(autouse=True, scope="session")

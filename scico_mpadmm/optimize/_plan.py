@@ -1,8 +1,8 @@
-"""Deciding how each subproblem is solved: as the given solver would, or in the best way."""
+"""Deciding how each subproblem is solved: as the given solver would, or in a better way."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,75 +10,28 @@ import scico.solver
 from scico import functional, linop, loss
 from scico.optimize import admm
 
-from .._control import is_traced
 from .._steps import choose
-from .._steps.base import Subproblem
 from .._steps.cg import CGStep
-from .._steps.choose import Bank, Choice
 from .._steps.generic import SciPyStep
-from .._steps.prox import ProxStep
-from .._steps.quasi_newton import QuasiNewtonStep
-from .._steps.terms import Dense, Diagonal, Term
+from .._steps.terms import Dense, Diagonal
 from .._tracing import terms
 from .._tracing.engine import obstacle
-from .._tracing.functionals import has_prox, inherits, is_smooth, solves_for_its_prox, unscaled
-from .._trees import is_single, ravel
+from .._tracing.functionals import inherits
+from .._trees import is_single
 from ._preconditioned import PreconditionedCGSolver
 from ._solvers import Delegated
+from ._structure import Freedom, Planned, best_step, by_structure, find_bank, refuse
 from ._variable import Traced
 
-_LARGEST_FACTORISED = 4096  # unknowns, where no faster step may be substituted
 _MATRICES = linop.MatrixOperator, linop.Diagonal, linop.ScaledIdentity, linop.Identity
-
-
-class Freedom(NamedTuple):
-    """What a step may do, and must be able to.
-
-    Attributes:
-        automatic: The rule leaves the algorithm to us, so CG need not stop where SCICO's does.
-        substitute: A better step may take the place of SCICO's.
-        per_row: Every row has a penalty of its own.
-        rows: For each operator, the weights that even out its rows, if they may be used.
-        adaptable: For each operator, whether any weights may be used for its rows.
-    """
-
-    automatic: bool
-    substitute: bool
-    per_row: bool
-    rows: Sequence[Any]
-    adaptable: Sequence[bool]
-
-    @property
-    def by_row(self) -> list[bool]:
-        """Which operators may come with a weight for each row."""
-        pairs = zip(self.rows, self.adaptable, strict=True)
-        return [self.per_row or rows is not None or adaptable for rows, adaptable in pairs]
-
-
-class Planned(NamedTuple):
-    """A subproblem with its step.
-
-    Attributes:
-        sub: The subproblem.
-        reason: What the step is and why.
-        even_rows: Whether it takes the weights that even out the rows.
-        any_rows: Whether it takes any weights for them.
-        misfit: Why the step does not solve the subproblem, if that is known.
-    """
-
-    sub: Subproblem
-    reason: str
-    even_rows: bool = False
-    any_rows: bool = False
-    misfit: str = ""
 
 
 def plan(side: Traced, freedom: Freedom) -> Planned:
     """Return the subproblem of a variable with the step that solves it."""
     attached = side.variable.solver
     if attached is None:
-        return _by_structure(side, freedom) or _refuse(side, freedom)
-    planned = _by_structure(side, freedom) if attached.by_default and freedom.substitute else None
+        return by_structure(side, freedom) or refuse(side, freedom)
+    planned = by_structure(side, freedom) if attached.by_default and freedom.substitute else None
     replaced = {"solve", "compute_rhs", "internal_init"} & set(
         getattr(attached.solver, "__dict__", ())
     )
@@ -87,149 +40,6 @@ def plan(side: Traced, freedom: Freedom) -> Planned:
     attached.called = planned is None
     name = type(attached.solver).__name__
     return planned or Planned(side.subproblem(Delegated(attached)), f"{name}, called as it is")
-
-
-def suits_prox(side: Traced) -> bool:
-    """Tell whether the operators allow a step by the functional's own prox, and it is cheap."""
-    f, multiples = side.variable.f, side.survey.remember("multiples", lambda: _multiples(side))
-    if multiples is None or f is None or solves_for_its_prox(f):
-        return False
-    # In SCICO's form the prox is called whatever the functional claims.
-    return None in side.variable.ops.values() or has_prox(f)
-
-
-def _by_prox(side: Traced, by_row: bool) -> Planned:
-    term = Term(side.forms, prox=side.part(terms.prox, by_row))
-    multiples = side.survey.remember("multiples", lambda: _multiples(side))
-    return Planned(Subproblem(term, multiples, ProxStep()), f"the prox of {side.variable.f_name}")  # type: ignore[arg-type]
-
-
-def _by_structure(side: Traced, freedom: Freedom) -> Planned | None:
-    own_form = None in side.variable.ops.values()
-    better = side.faithful and side.variable.letter == "x" and freedom.substitute
-    possible = not better and suits_prox(side)
-    # Other than with per_row, rows have weights only where the prox is known to take them.
-    if possible and (not freedom.per_row or side.part(terms.row_groups) == ()):
-        return _by_prox(side, any(freedom.by_row))
-    if side.faithful:
-        if own_form and side.forms and not freedom.substitute and (planned := _scicos_prox(side)):
-            return planned
-        if freedom.substitute:
-            return _best(side, freedom, iterative=side.variable.letter == "x")
-        return _standard(side, freedom)
-    if not (freedom.substitute and side.variable.f.has_eval and is_smooth(side.variable.f)):
-        return None
-    slope = side.part(terms.slope)
-    if obstacle(slope) and side.variable.solver:
-        return None
-    gains = [np.float32(1) * side.survey.gain(j) ** 2 for j in range(len(side.ops))]
-    step = QuasiNewtonStep([g.astype(side.survey.real) for g in gains])
-    reason = f"L-BFGS, as {side.variable.f_name} is smooth but not quadratic"
-    return Planned(side.subproblem(step, slope=slope), reason, True)
-
-
-def _best(
-    side: Traced, freedom: Freedom, iterative: bool = True, most: int = 100, tabulate: bool = True
-) -> Planned:
-    survey, rows = side.survey, freedom.rows
-    choice = None
-    if not obstacle(survey.ops):  # which could change unseen, so that no structure is certain
-        convolutions = [op for op in side.sources() if isinstance(op, linop.CircularConvolve)]
-        ndims = min((op.ndims for op in convolutions), default=None)
-        options: dict[str, Any] = {"ndims": ndims, "bank": _bank(side), "tabulate": tabulate}
-        key = "exact", tabulate, *freedom.by_row, *(weights is None for weights in rows)
-        choice = survey.remember(
-            key, lambda: choose.exact_step(survey, rows, freedom.by_row, **options)
-        )
-    if choice is None or (freedom.per_row and not choice.any_rows):
-        if not iterative:
-            return _tolerance_cg(side, freedom)
-        rows = [survey.rows(j) for j in range(len(rows))] if freedom.per_row else rows
-        step = choose.preconditioned(survey, rows, most=most, steady=not obstacle(survey.ops))
-        choice = Choice(step, "preconditioned CG, as no exact step is cheap enough")
-    return Planned(side.subproblem(choice.step), choice.reason, True, choice.any_rows)
-
-
-def _standard(side: Traced, freedom: Freedom) -> Planned:
-    survey = side.survey
-    if all(isinstance(op, Diagonal) for op in survey.ops):
-        return _best(side, freedom)
-    matrices = all(isinstance(op, Dense | Diagonal) for op in survey.ops)
-    if matrices and survey.size <= _LARGEST_FACTORISED and choose.can_factorise(survey):
-        return Planned(side.subproblem(choose.matrix(survey, freedom.by_row)), "LU factors")
-    return _tolerance_cg(side, freedom)
-
-
-def _tolerance_cg(side: Traced, freedom: Freedom) -> Planned:
-    tol = float(np.finfo(side.survey.real).eps) ** (2 / 3)
-    return Planned(side.subproblem(CGStep(tol, 0.0, 200, must_progress=True)), "CG")
-
-
-def _scicos_prox(side: Traced) -> Planned | None:
-    """Return the CG by which a ``SquaredL2Loss`` finds its prox, in a form that compiles."""
-    settings = getattr(unscaled(side.variable.f), "prox_kwargs", None)
-    if settings is None or set(settings) - {"tol", "maxiter"}:
-        term = Term(side.forms, prox=side.part(terms.prox))
-        return Planned(
-            Subproblem(term, side.ops, ProxStep()), f"the prox of {side.variable.f_name}"
-        )
-    step = CGStep(float(settings["tol"]), 0.0, settings["maxiter"], warm=False)
-    return Planned(side.subproblem(step), f"CG, as in the prox of {side.variable.f_name}")
-
-
-def _refuse(side: Traced, freedom: Freedom) -> Planned:
-    f, letter = side.variable.f, side.variable.letter
-    if _multiples(side) is None:
-        cause = "its operators are not all multiples of the identity"
-    elif has_prox(f):
-        cause = "per_row needs a prox that acts element by element"
-    else:
-        cause = "it has no prox"
-    raise ValueError(
-        f"The {letter}-step needs a solver: {type(unscaled(f)).__name__} is not quadratic, and "
-        f"{cause}. Pass {letter}_solver: scico.optimize.admm.GenericSubproblemSolver() if the "
-        "functional is differentiable, or else your own SubproblemSolver."
-    )
-
-
-def _multiples(side: Traced) -> list[Diagonal] | None:
-    """Return the operators as multiples of the identity, if they all are and not all are zero."""
-
-    def multiple(op: Any) -> Any:
-        if isinstance(op, Diagonal) and op.is_number:
-            return op.values
-        if is_traced(op) or not isinstance(op, Dense | Diagonal):
-            return None
-        if isinstance(op, Diagonal):
-            values = ravel(op.values)
-        else:
-            matrix, values = np.asarray(op.matrix), np.diagonal(op.matrix)
-            if len(set(matrix.shape)) > 1 or np.count_nonzero(matrix) != np.count_nonzero(values):
-                return None
-        return values[0] if (values == values[0]).all() else None
-
-    found = [*map(multiple, side.ops)]
-    if any(value is None for value in found) or not (is_traced(found) or np.any(found)):
-        return None
-    return [*map(Diagonal, found)]
-
-
-def _bank(side: Traced) -> Bank | None:
-    """Find an operator that is a sum of convolutions, where SCICO's block solvers would have it."""
-    sources = side.sources()
-    j = len(sources) - 1 if side.forms else 0
-    op = sources[j]
-    if type(op) is not linop.ComposedLinearOperator or len(side.forms or ()) > 1:
-        return None
-    if type(op.A) is not linop.Sum or type(op.B) is not linop.CircularConvolve:
-        return None
-    axis, shape = op.A.kwargs.get("axis"), op.input_shape
-    if not isinstance(axis, int) or axis % len(shape) >= len(shape) - op.B.ndims:
-        return None
-    if op.B.output_shape != shape or op.output_dtype != side.variable.value.dtype:
-        return None
-    filters = op.B.h_dft.reshape((1,) * (len(shape) - op.B.h_dft.ndim) + op.B.h_dft.shape)
-    return Bank(j, filters, axis, op.B.ndims) if filters.shape[axis] == shape[axis] else None
 
 
 def _suits_scico(side: Traced) -> bool:
@@ -261,7 +71,7 @@ def _linear(side: Traced, solver: Any, freedom: Freedom) -> Planned | None:
         return None
     most, M = settings["maxiter"], settings.get("M")
     if freedom.substitute and M is None and most > 0:
-        return _best(side, freedom, most=most, tabulate=False)
+        return best_step(side, freedom, most=most, tabulate=False)
     M = terms.preconditioner(side.parts, M, side.variable.value)
     tol, atol = float(settings["tol"]), float(settings.get("atol", 0))
     step = CGStep(tol, atol, most, M, from_jax, freedom.automatic)
@@ -305,7 +115,7 @@ def _circular(side: Traced, solver: Any, freedom: Freedom) -> Planned | None:
 
 
 def _block_circular(side: Traced, solver: Any, freedom: Freedom) -> Planned | None:
-    f, bank, owner = side.variable.f, _bank(side), side.variable.solver.owner  # type: ignore[union-attr]
+    f, bank, owner = side.variable.f, find_bank(side), side.variable.solver.owner  # type: ignore[union-attr]
     if type(solver) is admm.FBlockCircularConvolveSolver:
         suits, first_weight = f is not None and _suits_scico(side), None
     else:

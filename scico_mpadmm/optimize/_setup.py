@@ -19,7 +19,8 @@ from .._tracing.functionals import has_prox, is_approximate, is_convex, members
 from .._tracing.parts import Parts
 from .._tracing.substitutes import substitute
 from .._trees import same, size_of
-from ._plan import Freedom, Planned, plan, suits_prox
+from ._plan import plan
+from ._structure import Freedom, Planned, suits_prox
 from ._variable import Statement, Traced
 
 _FREELY, _GENTLY = (

@@ -198,12 +198,10 @@ def test_a_functional_that_builds_operators_on_first_use():
 
 
 @pytest.mark.parametrize("penalty", ["auto", "mpbbs"])
-def test_uncompiled_gives_the_same(penalty):
-    fast, slow = (
-        ADMM(**sp.lasso(), rho_list=50, maxiter=12, penalty=penalty, per_row=False, jit=j)
-        for j in (True, False)
-    )
-    assert sp.distance(fast.solve(), slow.solve()) < 1e-4
+def test_uncompiled_gives_the_same(penalty, x64):
+    settings = {"rho_list": 50, "maxiter": 12, "penalty": penalty, "per_row": False}
+    fast, slow = (ADMM(**sp.lasso(dtype=np.float64), **settings, jit=j) for j in (True, False))
+    assert sp.distance(fast.solve(), slow.solve()) < 1e-8
     np.testing.assert_allclose(fast.rho_history, slow.rho_history, rtol=1e-2)
     assert (fast.compiled, slow.compiled) == (True, False)
 
