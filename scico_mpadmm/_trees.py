@@ -41,7 +41,7 @@ def summed(array: Any) -> jax.Array:
     XLA writes out the operand of a sum over any axis longer than 32, and needs three kernels for
     it. A sum over several short axes is fused with its operand.
     """
-    rest, short = array.size, []
+    rest, short = array.size, list[int]()
     while is_traced(array) and rest > 32 and len(short) < 3:
         factor = next((n for n in range(min(32, rest // 2), 1, -1) if rest % n == 0), None)
         if factor is None:

@@ -49,6 +49,11 @@ class Step:
     exact: ClassVar[bool] = False
     by_prox: ClassVar[bool] = False
 
+    @property
+    def work(self) -> int:
+        """About how many products a call takes in dense matrices."""
+        return 0
+
     def start(self, sub: Subproblem, x: Any, targets: Sequence[Any], weights: Sequence[Any]) -> Any:
         """Return the memory for a first call, with arguments like these."""
         return ()

@@ -38,6 +38,10 @@ class MatrixStep(Step):
 
     exact: ClassVar[bool] = True
 
+    @property
+    def work(self) -> int:
+        return size_of(self.terms)
+
     def start(self, sub: Subproblem, x: Any, targets: Sequence[Any], weights: Sequence[Any]) -> Any:
         size = len(self.terms[-1]) if self.wide else self._unknowns(x)
         count = size_of(weights) + len(sub.f.forms or ())

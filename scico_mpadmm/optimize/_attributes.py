@@ -16,7 +16,7 @@ from .._core import start
 from .._core.problem import Policy, Problem, State
 from .._tracing import rule as traced_rules
 from .._tracing.engine import Engine
-from .._trees import numpy_for, real_type
+from .._trees import numpy_for, real_type, same
 from ..rules import Blocks, Fixed
 from ..rules._names import Penalty, as_rule
 from ._diagnose import check_data
@@ -184,7 +184,7 @@ class Attributes(scico.optimize.ADMM):
             relaid=setup.layout != self._last_layout,
             changed=setup.version != self._last_version,
             disturbed=not _continues(state, last),
-            new_x=not last or not _identical(x, last.x),
+            new_x=not last or not same(x, last.x),
         )
         watched = tol > 0 or "relative_primal" in wanted
         xp = numpy_for(rho)
@@ -222,7 +222,7 @@ class Attributes(scico.optimize.ADMM):
             return u
         # Multipliers that the user has assigned along with the penalty are taken as meant.
         scaled = zip(u * (self._last_rho / rho).astype(real), u, self._last.u, strict=True)
-        self.u_list = [new if _identical(now, ours) else now for new, now, ours in scaled]
+        self.u_list = [new if same(now, ours) else now for new, now, ours in scaled]
         return u._like(self.u_list)
 
     def _publish(self, state: State) -> None:
@@ -235,11 +235,7 @@ class Attributes(scico.optimize.ADMM):
 
 
 def _continues(state: State, last: State | None) -> bool:
-    return last is not None and _identical((state.z, state.u), (last.z, last.u))
-
-
-def _identical(a: Any, b: Any) -> bool:
-    return list(map(id, jax.tree.leaves(a))) == list(map(id, jax.tree.leaves(b)))
+    return last is not None and same((state.z, state.u), (last.z, last.u))
 
 
 def _on_device(tree: Any) -> Any:

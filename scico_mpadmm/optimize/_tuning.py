@@ -13,7 +13,8 @@ from ._setup import Needs, Setup
 from ._variable import Statement
 
 _RELAXATION = 1.7
-_DEPTH, _MOST_ACCELERATED = 10, 20_000  # past results kept, and the elements in each
+_DEPTH = 10  # past results kept
+_WORTH_ACCELERATING = 200  # products in the steps, for each element that would be accelerated
 _ACCURATE = 10.0  # an approximate prox's penalty, over the typical one
 
 
@@ -126,7 +127,8 @@ class Tuning:
         held = held | (inexact & ~rising)
         plain = inexact.any() or denoisers.any() or not convex or self.pins.all()
         steps = [planned.sub.step for planned in setup.planned]
-        pays = all(step.exact for step in steps) and size_of(statement.u) <= _MOST_ACCELERATED
+        pays = all(step.exact for step in steps)
+        pays &= sum(step.work for step in steps) > _WORTH_ACCELERATING * size_of(statement.u)
         pays &= not (plain or self.plain_update or self.own_step)
         depth = _DEPTH * pays if self.anderson is None else self.anderson
         return Tuned(held, goal, 1.0 if plain else _RELAXATION, depth)

@@ -12,13 +12,14 @@ from .._trees import norm, numpy_for
 from ._base import Rule, rescale
 from ._record import Blocks, Iteration
 
-# Changes and distances of a penalty are natural logarithms of factors.
+# Changes and distances are natural logarithms of factors.
 _SPACING = 0.1  # iterations between updates, as a share of those so far
 _LARGEST_CHANGE, _SMALLEST_CHANGE = 2.0, 0.1
 _PULL = 0.2  # the share of its distance from the typical penalty that each update takes off
 _FAR_START = 3.4  # a factor of 30 from the typical penalty
 _SWAMPED = 100  # the ratio of u to z beyond which a penalty is not lowered
-_GROWTH = 1e4  # of the squared movement between updates, which ADMM itself never increases
+_HIGH = 0.5  # above the typical penalty
+_PLATEAU, _GROWTH = 0.3, 9.2  # changes of the squared movement between updates
 
 
 class _Memory(NamedTuple):
@@ -100,7 +101,12 @@ class Auto(Rule):
         # What looks like round-off at a high penalty may be progress too slow to register.
         change = jnp.where(moving, change, jnp.minimum(_PULL * to_typical, 0))
         movement = jnp.maximum(movements.sum(), round_off)
-        change = jnp.where((movement > _GROWTH * memory.movement) & (age > 4), to_typical, change)
+        growth = jnp.where(age > 4, jnp.log(movement / memory.movement), -np.inf)
+        change = jnp.where(growth > _GROWTH, to_typical, change)
+        # The ratio is content while y and z creep equally fast, but only z's progress shows in x.
+        high = jnp.sum(movements * to_typical) < -_HIGH * movement
+        plateau = high & (abs(growth) < _PLATEAU)
+        change = jnp.where(plateau, jnp.minimum(to_typical - _HIGH, change), change)
 
         largest = jnp.minimum(_LARGEST_CHANGE, (self.budget - memory.spent) / 10)
         # Penalties too far apart would leave the smaller terms of the x-step to round-off.

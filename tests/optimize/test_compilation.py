@@ -177,6 +177,8 @@ def test_an_operator_in_numpy():
     M = np.asarray(sp.draw(0, (9, 12)))
     C = linop.LinearOperator(
         (12,),
+        (9,),
+        output_dtype=np.float32,
         eval_fn=lambda x: jnp.array(M @ np.array(x)),
         adj_fn=lambda y: jnp.array(M.T @ np.array(y)),
     )
@@ -200,7 +202,9 @@ def test_a_functional_that_builds_operators_on_first_use():
 @pytest.mark.parametrize("penalty", ["auto", "mpbbs"])
 def test_uncompiled_gives_the_same(penalty, x64):
     settings = {"rho_list": 50, "maxiter": 12, "penalty": penalty, "per_row": False}
-    fast, slow = (ADMM(**sp.lasso(dtype=np.float64), **settings, jit=j) for j in (True, False))
+    # An uncompiled norm is not probed, so its weight is too small here to enter the typical rho.
+    problem = sp.lasso(dtype=np.float64, weight=0.05)
+    fast, slow = (ADMM(**problem, **settings, jit=j) for j in (True, False))
     assert sp.distance(fast.solve(), slow.solve()) < 1e-8
     np.testing.assert_allclose(fast.rho_history, slow.rho_history, rtol=1e-2)
     assert (fast.compiled, slow.compiled) == (True, False)

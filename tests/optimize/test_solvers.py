@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scico.optimize
 import small_problems as sp
+from scico import functional, linop, loss
 from scico.optimize import admm
 
 from scico_mpadmm import ADMM
@@ -117,3 +118,14 @@ def test_the_scico_solver_object_follows_rho():
     by_hand = solver.subproblem_solver.solve(solver.x)
     solver.step()
     assert sp.distance(by_hand, solver.x) < 1e-5
+
+
+@pytest.mark.skipif(not hasattr(functional, "BoxIndicator"), reason="needs SCICO 0.0.8")
+@pytest.mark.parametrize("name", ["CircularConvolveSolver", "CircularConvolve3DSolver"])
+def test_the_additions_of_scicos_next_release(name):
+    if "3D" in name:
+        pytest.importorskip("jaxdecomp")
+    y = sp.draw(0, (4, 4, 4))
+    g_list, C_list = [functional.BoxIndicator(-0.5, 0.5)], [linop.Identity(y.shape)]
+    solver = ADMM(**sp.pose(loss.SquaredL2Loss(y), g_list, C_list, getattr(admm, name)()), tol=1e-4)
+    assert sp.distance(solver.solve(), np.clip(y, -0.5, 0.5)) < 1e-3 and solver.converged

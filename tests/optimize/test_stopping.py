@@ -76,8 +76,11 @@ def test_what_came_before_does_not_flatter_the_stop(history):
 
 
 def test_nan_ends_the_run_at_once():
-    ball = {"g_list": [functional.L2BallIndicator(1.0)]}  # whose prox is 0/0 at zero
-    solver = ADMM(**sp.shrinkage() | ball | {"f": loss.SquaredL2Loss(y=0 * sp.draw(0, (12,)))})
+    class Root(functional.L1Norm):
+        def prox(self, v, lam=1.0, **kwargs):
+            return v**0.5
+
+    solver = ADMM(**sp.shrinkage() | {"g_list": [Root()]})
     with pytest.warns(ConvergenceWarning, match="NaN or Inf.*iteration 0"):
         solver.solve()
     assert solver.itnum == 1 and not solver.converged

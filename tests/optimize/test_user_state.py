@@ -176,7 +176,8 @@ def in_a_prox(function):
 
 
 def in_an_operator(function):
-    return {"C_list": [linop.LinearOperator((12,), (12,), eval_fn=function, adj_fn=function)]}
+    C = linop.LinearOperator((12,), (12,), function, function, output_dtype=np.float32)
+    return {"C_list": [C]}
 
 
 def story(kind, holder, place, seed):
@@ -234,6 +235,7 @@ def test_auto_follows_an_operator_that_cannot_be_traced():
     assert sp.distance(solver.x, sp.soft(solver.f.y, 1.0)) < 1e-4
 
 
+@pytest.mark.skipif(scico.__version__ != "0.0.7", reason="later, SCICO's own ADMM refuses it")
 def test_an_operator_that_cannot_be_traced_is_applied_no_more_often():
     M, calls = np.asarray(sp.draw(0, (9, 12))), []
 
@@ -243,7 +245,7 @@ def test_an_operator_that_cannot_be_traced_is_applied_no_more_often():
 
     def count(kind, **settings):
         forward, backward = (functools.partial(apply, matrix) for matrix in (M, M.T))
-        A = linop.LinearOperator((12,), (9,), eval_fn=forward, adj_fn=backward)
+        A = linop.LinearOperator((12,), (9,), forward, backward, output_dtype=np.float32)
         f = scico.loss.SquaredL2Loss(sp.draw(1, (9,)), A)
         solver = kind(**sp.shrinkage() | {"f": f}, rho_list=[1.0], maxiter=10, **settings)
         calls.clear()
