@@ -207,7 +207,9 @@ class Survey:
             return Profile(mean, diagonal.astype(self.real), mean, False, False)
         if isinstance(op, Invariant) and weights is None and not hermitian and ndims == self.x.ndim:
             symbol = op.symbol(self.x).astype(self.real)
-            return Profile(symbol.mean(), symbol.mean(), symbol, False, op.circular)
+            mirrored = symbol[..., 1 : 1 + self.x.shape[-1] - symbol.shape[-1]]  # if x is real
+            mean = ((symbol.sum() + mirrored.sum()) / self.size).astype(self.real)
+            return Profile(mean, mean, symbol, False, op.circular)
         if j in self._responses:
             response = self._responses[j]() * xp.mean(w)
             mean, symbol = (
