@@ -52,15 +52,16 @@ def gradient() -> None:
     noisy = clean + 0.1 * rng.standard_normal(clean.shape, np.float32)
     (A,), (y,) = _regressions(1, 300, 200)
 
-    def denoising(weight: Any, **edges: Any) -> Any:
+    def denoising(weight: Any, tol: float, **edges: Any) -> Any:
         D, g = linop.FiniteDifference(clean.shape, **edges), weight * functional.L21Norm()
-        x = ADMM(loss.SquaredL2Loss(y=noisy), [g], [D], tol=1e-3, maxiter=1000).solve()
+        x = ADMM(loss.SquaredL2Loss(y=noisy), [g], [D], tol=tol, maxiter=1000).solve()
         return jnp.sum((x - clean) ** 2)
 
     costs = {
-        "TV denoising, 128², by FFTs": lambda w: denoising(0.1 * w, circular=True),
-        "the same by CG": lambda w: denoising(0.1 * w, append=0),
-        "lasso, 300 × 200": lambda w: jnp.sum(_lasso(A, y, 5 * w) ** 2),
+        "TV denoising, 128², by FFTs, to 1e-3": lambda w: denoising(0.1 * w, 1e-3, circular=True),
+        "the same, to 1e-4": lambda w: denoising(0.1 * w, 1e-4, circular=True),
+        "the same by CG, to 1e-3": lambda w: denoising(0.1 * w, 1e-3, append=0),
+        "lasso, 300 × 200, to 1e-4": lambda w: jnp.sum(_lasso(A, y, 5 * w) ** 2),
     }
 
     def row(label: str) -> list[str]:

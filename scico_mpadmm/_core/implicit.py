@@ -20,8 +20,8 @@ from .loop import run
 from .problem import Policy, Problem, State, weigh
 from .stopping import ConvergenceWarning
 
-_RESTART = 20  # vectors that GMRES keeps
-_LEAST_STEPS = 500  # that it may take; otherwise twice as many as ADMM may
+_SMALL = 8192  # unknowns
+_LEAST_STEPS = 500  # that GMRES may take; otherwise twice as many as ADMM may
 _POWER_STEPS = 10
 
 
@@ -32,13 +32,21 @@ def solve(problem: Problem, policy: Policy, state: State, count: Any) -> tuple[S
     given = jnp.where(policy.held, state.rho, 0)
     frozen, policy, state = jax.lax.stop_gradient((problem, policy, state))
     new, verdict, _ = run(frozen, policy, Wanted(), state, count, capacity=1)
-    rho = jnp.where(policy.held, given, new.rho)
-    eps = jnp.finfo(rho.dtype).eps
+    point = new
+    if policy.ease_in and policy.scale is not None:
+        # "auto" relaxes only problems whose minimizer is the same at any penalty. The high one
+        # that a run may end on would make its derivative's equations slow to solve.
+        lower = jnp.fmin(new.rho, jnp.sqrt(new.rho * policy.scale.typical))
+        point = new.with_rho(jnp.where(policy.held, new.rho, lower))
+    rho, eps = jnp.where(policy.held, given, point.rho), jnp.finfo(new.rho.dtype).eps
     tol = 0 if policy.tol is None else policy.tol
     tol = jnp.where(tol > 0, jnp.clip(tol, 100 * eps, 1e-3), 0.3 * jnp.sqrt(eps))
-    limits = tol, jnp.maximum(2 * count, _LEAST_STEPS) // _RESTART
-    x, z, u = _at_fixed_point((problem, rho), frozen, new, limits)
-    return new._replace(x=x, z=z, u=u, rho=rho), verdict.converged & verdict.finite
+    limits = tol, jnp.maximum(2 * count, _LEAST_STEPS)
+    x, z, u = _at_fixed_point((problem, rho), frozen, point, limits)
+    found = new._replace(x=x, z=z, u=u * (point.rho / new.rho))
+    return found._replace(
+        rho=jnp.where(policy.held, given, new.rho)
+    ), verdict.converged & verdict.finite
 
 
 @jax.custom_jvp
@@ -56,11 +64,13 @@ def _derivative(primals: Any, tangents: Any) -> Any:
     def by_gmres(matvec: Callable[[Any], Any], rhs: jax.Array) -> jax.Array:
         size = norm(rhs)  # GMRES takes a small vector for zero
         unit = ratio(rhs, size)
-        options = {"restart": min(_RESTART, rhs.size), "solve_method": "incremental"}
+        # An image is itself far less accurate than its residuals, and each vector kept is costly.
+        restart, slack = (min(20, rhs.size), 1) if rhs.size <= _SMALL else (5, 10)
+        tol, rounds = slack * limits[0], limits[1] // restart
         found = jax.scipy.sparse.linalg.gmres(
-            matvec, unit, tol=limits[0], maxiter=limits[1], **options
+            matvec, unit, tol=tol, restart=restart, maxiter=rounds, solve_method="incremental"
         )[0]
-        jax.debug.callback(_check_residual, norm(matvec(found) - unit), limits[0])
+        jax.debug.callback(_check_residual, norm(matvec(found) - unit), tol)
         return found * size
 
     moved = jax.lax.custom_linear_solve(lambda w: w - linear(w)[0], drive, by_gmres, by_gmres)

@@ -87,7 +87,7 @@ def test_a_lasso_whose_solution_is_zero():
 @pytest.mark.parametrize("name", ["deblur_active_bound", "l1_tv_denoise", "nonnegative_lasso"])
 def test_the_start_and_the_iterates_do_not_depend_on_units(name):
     problem, data = suite.build(name), 2.0**10
-    plain = run(problem, maxiter=30)
+    plain = run(suite.in_units(problem, 1.0, [1.0, 1.0]), maxiter=30)
     scaled = run(suite.in_units(problem, data, [2.0**-10, 2.0**7]), maxiter=30)
     assert sp.distance(scaled.x / data, plain.x) < 1e-4
 
