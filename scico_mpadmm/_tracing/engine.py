@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -129,8 +128,7 @@ def _is_light(problem: Problem, state: State) -> bool:
     if jax.default_backend() != "cpu" or size_of(state.x) > _LIGHT or not is_outermost():
         return False
     nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Part))
-    heavy = any(isinstance(node, Part) and node.template.has_loops for node in nodes)
-    return not heavy or (os.cpu_count() or 1) <= 2
+    return not any(isinstance(node, Part) and node.template.has_loops for node in nodes)
 
 
 def _single(old: State, new: State, verdict: Verdict, figures: dict[str, Any]) -> Batch:

@@ -31,15 +31,8 @@ from .snapshot import CONTAINERS, Snapshot
 
 _SCICO = {"scico", "scico_mpadmm"}
 _FUNCTIONAL = {
-    "jax",
-    "jaxlib",
-    "flax",
-    "optax",
-    "numpy",
-    "ml_dtypes",
-    "opt_einsum",
-    "etils",
-    "absl",
+    *("jax", "jaxlib", "flax", "optax", "numpy"),
+    *("absl", "etils", "ml_dtypes", "opt_einsum", "typing_extensions"),  # which those call
 }
 _STATELESS = {
     *("abc", "argparse", "builtins", "cmath", "collections", "copy", "dataclasses", "enum"),
