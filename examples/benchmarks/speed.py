@@ -63,6 +63,9 @@ def slices() -> None:
 def iteration() -> None:
     cases = {"ℓ1-TV denoising, 256²": ["denoising"], "lasso, 128 variables": ["lasso"]}
     compare(["an iteration", "ours", "SCICO", "ratio"], timings.iteration, cases)
+    for header, flag in (("a `step()`", False), ("with a callback", True)):
+        both = {label: [*name, flag] for label, name in cases.items()}
+        compare([header, "ours", "SCICO", "ratio"], timings.stepping, both)
     cases["CT, 256²"] = ["ct"]
     compare(["an iteration", "fixed", '"auto"', "ratio"], timings.rule_overhead, cases)
 

@@ -108,7 +108,7 @@ def _lasso() -> suite.Problem:
 
 def _solving(kind: Any, problem: suite.Problem, **settings: Any) -> Callable[[], Any]:
     """Return a function that solves from the start, with the solvers already built."""
-    solvers = [kind(**problem.arguments(), **settings) for _ in range(16)]
+    solvers = [kind(**problem.arguments(), **settings) for _ in range(8)]
     return lambda: solvers.pop().solve()
 
 
@@ -119,6 +119,23 @@ def iteration(name: str) -> list[float]:
     ours = _solving(ADMM, problem, **settings, penalty="fixed")
     theirs = _solving(scico.optimize.ADMM, problem, **settings)
     return [t / maxiter for t in steady(ours, theirs, repeats=3)]
+
+
+def stepping(name: str, by_callback: bool) -> list[float]:
+    """Return the time of a ``step()``, or of an iteration with a callback, for ours and SCICO's."""
+    problem = _denoising() if name == "denoising" else _lasso()
+    settings = {"rho_list": [5.0] * len(problem.g_list), "maxiter": 40}
+
+    def work(solver: Any) -> Any:
+        if by_callback:
+            return solver.solve(lambda _: None)
+        for _ in range(40):
+            solver.step()
+        return solver.x
+
+    ours = [ADMM(**problem.arguments(), **settings, penalty="fixed") for _ in range(4)]
+    theirs = [scico.optimize.ADMM(**problem.arguments(), **settings) for _ in range(4)]
+    return [t / 40 for t in steady(lambda: work(ours.pop()), lambda: work(theirs.pop()), repeats=3)]
 
 
 def rule_overhead(name: str) -> list[float]:
@@ -133,7 +150,7 @@ def rule_overhead(name: str) -> list[float]:
         )
         maxiter = 150
     works = [_solving(ADMM, problem, penalty=rule, maxiter=maxiter) for rule in ("fixed", "auto")]
-    return [t / maxiter for t in steady(*works, repeats=15 if name == "lasso" else 7)]
+    return [t / maxiter for t in steady(*works, repeats=5)]
 
 
 def denoising_minimizer() -> np.ndarray:
@@ -151,8 +168,7 @@ def denoising_calls(who: str, maxiter: int | None) -> list[float] | None:
 
     def solve(most: int, watch: Any = None) -> Any:
         if who == "ours":
-            arguments = problem.arguments() | {"subproblem_solver": ct.PreconditionedCGSolver(1)}
-            return ADMM(**arguments, maxiter=most).solve(watch)
+            return ADMM(**problem.arguments(), maxiter=most).solve(watch)
         options = {"MaxMainIter": most, "RelStopTol": 0.0, "AutoRho": {"Enabled": who == "auto"}}
         options["Callback"] = watch and (lambda solver: watch(solver.X))
         return TVL1Denoise(np.array(problem.g_list[0].y), 1.5, TVL1Denoise.Options(options)).solve()
