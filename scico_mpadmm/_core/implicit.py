@@ -7,6 +7,7 @@ JAX's GMRES solves that, and its transpose for reverse mode.
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -42,24 +43,35 @@ def solve(problem: Problem, policy: Policy, state: State, count: Any) -> tuple[S
     tol = 0 if policy.tol is None else policy.tol
     tol = jnp.where(tol > 0, jnp.clip(tol, 100 * eps, 1e-3), 0.3 * jnp.sqrt(eps))
     limits = tol, jnp.maximum(2 * count, _LEAST_STEPS)
-    x, z, u = _at_fixed_point((problem, rho), frozen, point, limits)
+    # JAX's rules rebuild their arguments around things that a BlockArray cannot hold.
+    leaves, structure = jax.tree.flatten(((problem, rho), frozen, point, limits))
+    x, z, u = jax.tree.unflatten(
+        jax.tree.structure((point.x, point.z, point.u)), _at_fixed_point(structure, leaves)
+    )
     found = new._replace(x=x, z=z, u=u * (point.rho / new.rho))
     return found._replace(
         rho=jnp.where(policy.held, given, new.rho)
     ), verdict.converged & verdict.finite
 
 
-@jax.custom_jvp
-def _at_fixed_point(parameters: Any, frozen: Problem, state: State, limits: Any) -> Any:
-    return state.x, state.z, state.u
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _at_fixed_point(structure: Any, leaves: list[Any]) -> list[Any]:
+    state = jax.tree.unflatten(structure, leaves)[2]
+    return jax.tree.leaves((state.x, state.z, state.u))
 
 
 @_at_fixed_point.defjvp
-def _derivative(primals: Any, tangents: Any) -> Any:
-    parameters, frozen, state, limits = primals
-    point, iterate = _fixed_point_map(frozen, state)
-    (_, _), linear = jax.linearize(lambda w: iterate(w, parameters), point)
-    drive, direct = jax.jvp(lambda p: iterate(point, p), (parameters,), (tangents[0],))[1]
+def _derivative(structure: Any, primals: Any, tangents: Any) -> Any:
+    parameters, frozen, state, limits = jax.tree.unflatten(structure, primals[0])
+    values, layout = jax.tree.flatten(parameters)
+    point, step = _fixed_point_map(frozen, state)
+
+    def iterate(vector: jax.Array, values: list[Any]) -> Any:
+        following, outputs = step(vector, jax.tree.unflatten(layout, values))
+        return following, jax.tree.leaves(outputs)
+
+    linear = jax.linearize(lambda w: iterate(w, values), point)[1]
+    drive, direct = jax.jvp(partial(iterate, point), (values,), (tangents[0][: len(values)],))[1]
 
     def by_gmres(matvec: Callable[[Any], Any], rhs: jax.Array) -> jax.Array:
         size = norm(rhs)  # GMRES takes a small vector for zero
@@ -74,7 +86,7 @@ def _derivative(primals: Any, tangents: Any) -> Any:
         return found * size
 
     moved = jax.lax.custom_linear_solve(lambda w: w - linear(w)[0], drive, by_gmres, by_gmres)
-    return _at_fixed_point(*primals), jax.tree.map(jnp.add, direct, linear(moved)[1])
+    return _at_fixed_point(structure, *primals), jax.tree.map(jnp.add, direct, linear(moved)[1])
 
 
 def _check_residual(residual: Any, tol: Any) -> None:

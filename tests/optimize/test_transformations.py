@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scico.numpy as snp
 import scico.optimize
 import small_problems as sp
 from scico import functional, linop, loss
@@ -74,6 +75,20 @@ def test_a_fixed_penalty_has_scicos_gradients():
     ours, stock = gradient(*args, ADMM, penalty="fixed"), gradient(*args, scico.optimize.ADMM)
     for got, right in zip(ours, stock, strict=True):
         assert sp.distance(got, right) < 1e-3
+
+
+@pytest.mark.parametrize("settings", [{"tol": 1e-5}, {"penalty": "fixed", "rho_list": 1.0}])
+def test_block_arrays(settings):
+    shape = (5,), (2, 3)
+    y = snp.blockarray([sp.draw(i, block) for i, block in enumerate(shape)])
+
+    def cost(weight):
+        g, C = weight * functional.L1Norm(), linop.Identity(shape)
+        solver = ADMM(**sp.pose(loss.SquaredL2Loss(y), [g], [C], sp.tight_cg()), **settings)
+        return sum(jnp.sum(block**2) for block in solver.solve())
+
+    right = -2 * np.abs(sp.soft(sp.flat(y), 0.3)).sum()
+    assert jax.jit(jax.grad(cost))(0.3) == pytest.approx(right, rel=1e-3)
 
 
 def test_steps_of_auto_can_be_differentiated():
