@@ -20,7 +20,7 @@ import numpy as np
 from .._trees import inner, norm, ravel, size_of, unravel
 
 _GROWTH = 1.0  # of the move, beyond which a combination is given up
-_REACH = 1e3  # bound on the n-th departure, times n², in units of the first move
+_REACH = 1e3  # bound on the n-th departure, times n to the 1.1, in units of the first move
 _RIDGE = 1e-4
 
 
