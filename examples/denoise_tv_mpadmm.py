@@ -63,8 +63,7 @@ for name, solver in [("Before", before), ("After", after)]:
     print(f"{name}: relative distance from the minimizer {metric.rel_res(solver.x, x_min):.1e}")
 
 # %%
-# Show the images, and how the adaptive run went. The sudden falls are deliberate: the default rule
-# leaves a high :math:`\rho` at which :math:`x` only creeps.
+# Show the images, and how the adaptive run went.
 
 fig = plt.figure(figsize=(9, 6.8), layout="constrained")
 top, bottom = fig.subfigures(2, height_ratios=[1.1, 1])

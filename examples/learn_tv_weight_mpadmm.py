@@ -65,7 +65,7 @@ print(f"The learned weight is {weights[-1]:.4f}.")
 # Try it on the patch that was kept back.
 
 fig, (curve, *axes) = plt.subplots(1, 4, figsize=(11, 3), layout="constrained")
-curve.loglog(weights, errors, "o-")
+curve.plot(weights, errors, "o-")
 curve.set(xlabel=r"$\lambda$", ylabel="mean squared error", title="Gradient descent")
 images = {"Noisy": noisy[-1], "Denoised": denoise(noisy[-1], weights[-1]), "Clean": clean[-1]}
 for ax, (name, image) in zip(axes, images.items(), strict=True):
