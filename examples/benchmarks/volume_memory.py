@@ -28,7 +28,17 @@ def write_scan(path: Path, rows: int, views: int, bins: int) -> None:
 
 def peak_megabytes(scan: Path, output: Path) -> float:
     """Run the command and return the most memory that it held."""
-    arguments = ["reconstruct", str(scan), "--output", str(output), "--maxiter", "5", "--tol", "0"]
+    arguments = [
+        "reconstruct",
+        "--no-cache",
+        str(scan),
+        "--output",
+        str(output),
+        "--maxiter",
+        "5",
+        "--tol",
+        "0",
+    ]
     command = [sys.executable, "-m", "scico_mpadmm", *arguments]
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
