@@ -66,6 +66,6 @@ class PreconditionedCGSolver(SubproblemSolver):
 
 
 def _is_quadratic(f: Any) -> bool:
-    if f is None or type(f) is functional.ZeroFunctional:
+    if f is None or isinstance(f, functional.ZeroFunctional):
         return True
     return isinstance(f, loss.SquaredL2Loss) and isinstance(f.A, linop.LinearOperator)

@@ -8,7 +8,7 @@ import small_problems as sp
 from scico import functional, linop, loss
 from scico.optimize import admm
 
-from scico_mpadmm import ADMM
+from scico_mpadmm import ADMM, ct
 
 CASES = {
     "scico cg": lambda: sp.lasso(sp.tight_cg()),
@@ -129,3 +129,14 @@ def test_the_additions_of_scicos_next_release(name):
     g_list, C_list = [functional.BoxIndicator(-0.5, 0.5)], [linop.Identity(y.shape)]
     solver = ADMM(**sp.pose(loss.SquaredL2Loss(y), g_list, C_list, getattr(admm, name)()), tol=1e-4)
     assert sp.distance(solver.solve(), np.clip(y, -0.5, 0.5)) < 1e-3 and solver.converged
+
+
+def test_the_preconditioned_solver_takes_a_subclass_of_the_zero_functional():
+    class Nothing(functional.ZeroFunctional):
+        pass
+
+    own, plain = (
+        ADMM(**sp.without_f(ct.PreconditionedCGSolver()) | {"f": f}, maxiter=5).solve()
+        for f in (Nothing(), None)
+    )
+    np.testing.assert_array_equal(own, plain)
