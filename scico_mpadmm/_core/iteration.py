@@ -120,11 +120,13 @@ def conclude(
         if name == "dual":
             return call(dual_residual, operators(problem), new._replace(memory=None))
         terms = [Term(sub.f.forms, sub.f.value) for sub in (problem.x, *problem.z)]
-        value = call(objective, terms, [new.x, *new.z], images[len(new.rows) :])
-        return jnp.real(value).reshape(()).astype(new.rho.dtype) if is_traced(value) else value
+        return call(objective, terms, [new.x, *new.z], images[len(new.rows) :])
 
     def typed(value: Any) -> Any:
-        return jnp.asarray(value, new.rho.dtype) if is_traced(wanted.now) else value
+        """Give both sides of a compiled branch one shape and type."""
+        if not is_traced((wanted.now, value)):
+            return value
+        return jnp.real(jnp.asarray(value)).reshape(()).astype(new.rho.dtype)
 
     figures = branch(
         wanted.now if names else True,

@@ -23,6 +23,12 @@ def inherits(obj: Any, kind: type, *methods: str) -> bool:
     return all(getattr(type(obj), name, None) is getattr(kind, name, None) for name in methods)
 
 
+def keeps_up(obj: Any, method: str, other: str) -> bool:
+    """Tell whether the class of `obj` has `method`, and has not redefined `other` since."""
+    spaces = map(vars, type(obj).__mro__)
+    return next((method in names for names in spaces if method in names or other in names), False)
+
+
 def members(f: Any, depth: int = 8) -> Iterator[Any]:
     """Yield `f` and the functionals that it is made of."""
     if isinstance(f, list | tuple) and depth:
@@ -54,9 +60,8 @@ def has_prox(f: Any) -> bool:
         return has_prox(f.functional)
     if type(f) is loss.Loss:
         return bool(f.has_prox) and has_prox(f.f)
-    lineage = [vars(kind) for kind in type(f).__mro__]
-    nearest = next((set(names) for names in lineage if {"prox", "__call__"} & set(names)), set())
-    return bool(f.has_prox) and ("prox" in nearest or "prox" in vars(f) or not f.has_eval)
+    own = keeps_up(f, "prox", "__call__") or "prox" in vars(f)
+    return bool(f.has_prox) and (own or not f.has_eval)
 
 
 def is_smooth(f: Any) -> bool:

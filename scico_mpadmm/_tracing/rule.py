@@ -16,6 +16,7 @@ from .._trees import pytree, static
 from ..rules import Iteration, Rule
 from ..rules._names import rule_name
 from .engine import obstacle
+from .functionals import keeps_up
 from .parts import Parts, Plain
 
 _NUMERIC = int, float, complex, np.ndarray, np.generic, jax.Array
@@ -128,9 +129,7 @@ def _without_operators(it: Iteration) -> Iteration:
 
 def _consult(rule: Any, it: Iteration, memory: Any) -> tuple[Any, Any]:
     # A subclass that has its own update is shown every iteration, unless it has its own due too.
-    lineage = [vars(kind) for kind in type(rule).__mro__]
-    nearest = next((set(names) for names in lineage if {"due", "update"} & set(names)), set())
-    due = rule.due(it.k, memory) if "due" in nearest else True
+    due = rule.due(it.k, memory) if keeps_up(rule, "due", "update") else True
     rho, new = branch(due, lambda: _ask(rule, _as_told(rule, it), memory), lambda: (it.rho, memory))
     if is_traced(it.rho) and _layout(new) != _layout(memory):
         raise TypeError("its memory changes in shape or type")

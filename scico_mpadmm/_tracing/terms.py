@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scico import functional, linop, loss
 from scico.numpy import BlockArray
+from scico.numpy.util import is_nested
 
 from .._quadratic import Quadratic
 from .._steps.terms import Dense, Diagonal, Form, Hermitian, LeastSquares, Linear, Mapped, conjugate
@@ -192,7 +193,7 @@ def _subproblem_slope(owner: Any, x: Any, targets: Any, weights: Any) -> tuple[A
 
 
 def _blank(shape: Any, dtype: Any) -> Any:
-    if shape and isinstance(shape[0], tuple):
+    if is_nested(shape):
         return BlockArray([np.zeros(block, dtype) for block in shape])
     return _zeros(tuple(map(int, shape)), jax.dtypes.canonicalize_dtype(dtype))
 
