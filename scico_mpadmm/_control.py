@@ -44,8 +44,8 @@ class Birthplace:
     def __init__(self) -> None:
         self._trace = current_trace()
 
-    def __deepcopy__(self, memo: Any) -> "Birthplace":
-        return Birthplace()
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Birthplace, ()
 
     def is_here(self) -> bool:
         """Tell whether that is where the caller is."""

@@ -111,6 +111,12 @@ def unravel(vector: Any, like: Any, dtype: Any = None) -> Any:
     return jax.tree.unflatten(structure, parts)
 
 
+def random_direction(like: Any) -> Any:
+    """Return a vector of unit length with the shapes of `like`, and the same signs in each call."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], size_of(like))
+    return unravel(jnp.asarray(signs / np.sqrt(signs.size)), like)
+
+
 def cast(tree: Any, dtype: Any) -> Any:
     """Convert all arrays to `dtype`. If that is real, complex arrays give their real parts."""
 
@@ -138,4 +144,10 @@ def _equal(a: Any, b: Any) -> bool:
     if isinstance(a, jax.Array) and jnp.issubdtype(a.dtype, jax.dtypes.prng_key):
         return bool(a.shape == jnp.shape(b) and jnp.all(a == b))
     a, b = np.asarray(a), np.asarray(b)
-    return a.dtype == b.dtype and a.shape == b.shape and a.tobytes() == b.tobytes()
+    return a.dtype == b.dtype and a.shape == b.shape and np.array_equal(_bits(a), _bits(b))
+
+
+def _bits(array: np.ndarray) -> np.ndarray:
+    """View an array as integers, among which NaN equals itself."""
+    width = min(array.itemsize, 8)
+    return np.ascontiguousarray(array).view(f"u{width}")

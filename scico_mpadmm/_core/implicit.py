@@ -7,6 +7,7 @@ JAX's GMRES solves that, and its transpose for reverse mode.
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,21 +15,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._settings import solvers_settings
 from .._steps.base import Subproblem, ratio
-from .._trees import cast, inner, norm, ravel, size_of, unravel
+from .._trees import cast, inner, norm, random_direction, ravel, unravel
+from .first_order import once_differentiable
 from .iteration import Wanted, multipliers, x_targets
 from .loop import run
-from .problem import Policy, Problem, State, weigh
-from .stopping import ConvergenceWarning
+from .problem import Policy, Problem, Scale, State, weigh
+from .stopping import ConvergenceWarning, relative_residuals
 
 _SMALL = 8192  # unknowns
 _LEAST_STEPS = 500  # that GMRES may take; otherwise twice as many as ADMM may
 _POWER_STEPS = 10
+_FAR = 1e-2  # the relative residual of a solve whose derivative may be off by tens of percent
 
 
 @jax.jit
-def solve(problem: Problem, policy: Policy, state: State, count: Any) -> tuple[State, jax.Array]:
-    """Iterate as ``run`` does. Return the last state, and whether it has converged."""
+def solve(
+    problem: Problem, policy: Policy, scale: Scale, state: State, count: Any
+) -> tuple[State, jax.Array]:
+    """Iterate as ``run`` does. Return the last state, and whether it has converged.
+
+    The problem's `scale` serves to judge whether that state is near enough to differentiate.
+    """
     # A penalty that is held may be part of the model, as a denoiser's is.
     given = jnp.where(policy.held, state.rho, 0)
     frozen, policy, state = jax.lax.stop_gradient((problem, policy, state))
@@ -42,7 +51,8 @@ def solve(problem: Problem, policy: Policy, state: State, count: Any) -> tuple[S
     rho, eps = jnp.where(policy.held, given, point.rho), jnp.finfo(new.rho.dtype).eps
     tol = 0 if policy.tol is None else policy.tol
     tol = jnp.where(tol > 0, jnp.clip(tol, 100 * eps, 1e-3), 0.3 * jnp.sqrt(eps))
-    limits = tol, jnp.maximum(2 * count, _LEAST_STEPS)
+    residuals = relative_residuals(frozen, replace(policy, scale=scale), new, frozen.x.apply(new.x))
+    limits = tol, jnp.maximum(2 * count, _LEAST_STEPS), residuals.max()
     # JAX's rules rebuild their arguments around things that a BlockArray cannot hold.
     leaves, structure = jax.tree.flatten(((problem, rho), frozen, point, limits))
     x, z, u = jax.tree.unflatten(
@@ -61,10 +71,12 @@ def _at_fixed_point(structure: Any, leaves: list[Any]) -> list[Any]:
 
 
 @_at_fixed_point.defjvp
+@solvers_settings()
 def _derivative(structure: Any, primals: Any, tangents: Any) -> Any:
     parameters, frozen, state, limits = jax.tree.unflatten(structure, primals[0])
     values, layout = jax.tree.flatten(parameters)
     point, step = _fixed_point_map(frozen, state)
+    point = once_differentiable(point, values)
 
     def iterate(vector: jax.Array, values: list[Any]) -> Any:
         following, outputs = step(vector, jax.tree.unflatten(layout, values))
@@ -73,6 +85,7 @@ def _derivative(structure: Any, primals: Any, tangents: Any) -> Any:
     linear = jax.linearize(lambda w: iterate(w, values), point)[1]
     drive, direct = jax.jvp(partial(iterate, point), (values,), (tangents[0][: len(values)],))[1]
 
+    @solvers_settings()
     def by_gmres(matvec: Callable[[Any], Any], rhs: jax.Array) -> jax.Array:
         size = norm(rhs)  # GMRES takes a small vector for zero
         unit = ratio(rhs, size)
@@ -82,15 +95,23 @@ def _derivative(structure: Any, primals: Any, tangents: Any) -> Any:
         found = jax.scipy.sparse.linalg.gmres(
             matvec, unit, tol=tol, restart=restart, maxiter=rounds, solve_method="incremental"
         )[0]
-        jax.debug.callback(_check_residual, norm(matvec(found) - unit), tol)
+        jax.debug.callback(_check_residual, norm(matvec(found) - unit), tol, limits[2])
         return found * size
 
     moved = jax.lax.custom_linear_solve(lambda w: w - linear(w)[0], drive, by_gmres, by_gmres)
     return _at_fixed_point(structure, *primals), jax.tree.map(jnp.add, direct, linear(moved)[1])
 
 
-def _check_residual(residual: Any, tol: Any) -> None:
-    if not np.all(residual <= np.maximum(1e-2, 10 * tol)):
+def _check_residual(residual: Any, tol: Any, of_the_solve: Any) -> None:
+    if not np.all(of_the_solve <= _FAR):
+        warnings.warn(
+            "The derivative of the minimizer is inaccurate: it was taken far from convergence, at "
+            f"a relative residual of {np.max(of_the_solve):.1e}. Raise maxiter, or lower tol. For "
+            'the derivative of the iterations themselves, give penalty="fixed" and no tol.',
+            ConvergenceWarning,
+            stacklevel=1,
+        )
+    elif not np.all(residual <= np.maximum(1e-2, 10 * tol)):
         warnings.warn(
             "The derivative of the minimizer is inaccurate: its equations were left with a "
             f"relative residual of {np.max(residual):.1e}. Raise maxiter, or lower tol. The "
@@ -152,7 +173,7 @@ def _step(
 ) -> Any:
     """Take a step whose fixed point is the subproblem's solution. It is exact if `inverse` is."""
     if sub.step.by_prox:
-        return sub.step.bind(sub)(targets, weights, x, ()).x
+        return sub.step.bind(sub)(targets, weights, x, (), None).x
     return x - inverse(_gradient(sub, targets, weights, x))
 
 
@@ -178,18 +199,13 @@ def _inverse(sub: Subproblem, weights: Sequence[Any], x: Any) -> Any:
         v = inverse(hessian(carry[0]))
         return v * (1 / norm(v)), norm(v)
 
-    largest = jax.lax.fori_loop(0, _POWER_STEPS, power, (_direction(x), norm(x)))[1]
+    largest = jax.lax.fori_loop(0, _POWER_STEPS, power, (random_direction(x), norm(x)))[1]
     return lambda r: inverse(r) * (1 / largest)
 
 
 def _unit(sub: Subproblem, weights: Sequence[Any], x: Any) -> jax.Array:
-    v = _direction(x)
+    v = random_direction(x)
     return jnp.sqrt(inner(v, _hessian(sub, weights, x)(v)))
-
-
-def _direction(like: Any) -> Any:
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], size_of(like))
-    return unravel(jnp.asarray(signs / np.sqrt(signs.size)), like)
 
 
 def _to_real(tree: Any) -> jax.Array:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from .._control import branch, held_constant, is_traced, loop
+from .._steps.accuracy import Pace
 from .._steps.base import Solution, Solve, Subproblem
 from .._steps.terms import Term
 from .._trees import norm, pytree, static
@@ -85,11 +86,12 @@ def iterate(
         return solvers[i](*args) if solvers else call(solve_step, for_step(sub), *args)
 
     targets, weights = call(x_targets, bare, rest)
-    found = solve(0, problem.x, targets, weights, old.x, old.x_memory)
+    rest_images, age = call(resting_images, bare, rest), old.k - old.since
+    found = solve(0, problem.x, targets, weights, old.x, old.x_memory, Pace(rest_images, age))
     images = list(found.images) or call(Subproblem.apply, operators(problem).x, found.x)
     targets, history = call(z_targets, bare, plan, rest, images)
     arguments = zip(problem.by_z(targets), problem.by_z(weights), old.z, old.z_memory, strict=True)
-    solved = [solve(i + 1, problem.z[i], *args) for i, args in enumerate(arguments)]
+    solved = [solve(i + 1, problem.z[i], *args, None) for i, args in enumerate(arguments)]
     z = [solution.x for solution in solved]
     new = old._replace(
         x=found.x,
@@ -154,14 +156,16 @@ def operators(problem: Problem) -> Problem:
 
 def for_step(sub: Subproblem) -> Subproblem:
     """Drop the value, which no step uses."""
-    return Subproblem(replace(sub.f, value=None), sub.ops, sub.step)
+    return Subproblem(replace(sub.f, value=None, even_prox=None), sub.ops, sub.step)
 
 
 def for_optimality(problem: Problem) -> Problem:
-    """Drop the steps, and the functionals of those that are a prox, which need no check."""
+    """Drop the steps, and the functionals of those that are a plain prox, which need no check."""
 
     def trim(sub: Subproblem) -> Subproblem:
-        return Subproblem(Term() if sub.step.by_prox else replace(sub.f, value=None), sub.ops)
+        if sub.step.by_prox:
+            return Subproblem(Term(prox=sub.f.even_prox), sub.ops)
+        return Subproblem(replace(sub.f, value=None), sub.ops)
 
     return replace(problem, x=trim(problem.x), z=[*map(trim, problem.z)])
 
@@ -170,6 +174,11 @@ def x_targets(problem: Problem, state: State) -> tuple[list[Any], list[Any]]:
     """Return what the x-step should make of each A_j x, and the weights of that."""
     targets = -problem.minus_c(problem.Bz(state.z)) - weigh(state.u, state.rows, -1)
     return list(targets), state.weights()
+
+
+def resting_images(problem: Problem, state: State) -> list[Any]:
+    """Return the A_j x with which the iteration would stand still."""
+    return list(-problem.minus_c(problem.Bz(state.z)))
 
 
 def solve_step(sub: Subproblem, *args: Any) -> Solution:

@@ -13,7 +13,7 @@ from .problem import Policy, Problem, State
 #: The figures that an iteration can report, in the order of a row of ``run``'s table.
 FIGURES = (
     *("objective", "primal", "dual", "relative_primal", "relative_dual"),
-    *("num_iter", "nfev", "rel_res", "accuracy"),
+    *("num_iter", "nfev", "rel_res", "accuracy", "status"),
 )
 
 
@@ -52,7 +52,9 @@ def run(
 @partial(jax.jit, static_argnames="count")
 def unrolled(problem: Problem, policy: Policy, state: State, count: int) -> State:
     """Iterate exactly `count` times, in a way that can be differentiated in reverse."""
-    solvers = [sub.step.bind(sub) for sub in (problem.x, *problem.z)]
+    solvers = [sub.step.unrollable().bind(sub) for sub in (problem.x, *problem.z)]
+    if problem.x.step.unrollable() is not problem.x.step:  # which leaves the memory behind
+        state = state._replace(x_memory=problem.x.step.forget(state.x_memory))
 
     @jax.checkpoint
     def advance(old: State, _: None) -> tuple[State, None]:

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._steps import edges
 from .._steps.base import Subproblem
 from .._trees import cast, norm, ravel
 from ..rules import Blocks
@@ -74,15 +75,17 @@ def is_optimal(problem: Problem, policy: Policy, state: State) -> jax.Array:
     soft = jnp.fmin(stiffness, scale.curvature) * norm(state.x)
     largest = _forces(policy, y).max()
     floor = jnp.where(largest <= jnp.sqrt(eps) * soft, _NEAR_ZERO * soft, 0)
-    errors = _imbalance(problem.x, state.x, list(y), 1 / jnp.fmin(stiffness, scale.curvature))
+    step = 1 / jnp.fmin(stiffness, scale.curvature)
+    errors = _imbalance(problem.x, state.x, state.x_memory, list(y), step)
     optimal = jnp.asarray(True)
     if errors:
         size = jnp.maximum(jnp.maximum(errors[1], largest), floor)
         noise = 10 * _ROUND_OFF * eps * jnp.fmax(scale.curvature * norm(state.x), size)
         optimal &= errors[0] <= _SLACK * policy.tol * size + noise
     weights = problem.by_z(state.weights())
-    for sub, z, own, rho in zip(problem.z, state.z, problem.by_z(list(y)), weights, strict=True):
-        if errors := _imbalance(sub, z, own, 1 / ravel(rho).mean()):
+    sides = zip(problem.z, state.z, state.z_memory, problem.by_z(list(y)), weights, strict=True)
+    for sub, z, memory, own, rho in sides:
+        if errors := _imbalance(sub, z, memory, own, 1 / ravel(rho).mean()):
             # Multipliers from the last step make its normal equations the condition on z.
             rhs = norm(sub.adjoint(sub.apply(z), rho))
             size = jnp.maximum(errors[1], _NEAR_ZERO * rhs)
@@ -90,7 +93,9 @@ def is_optimal(problem: Problem, policy: Policy, state: State) -> jax.Array:
     return optimal
 
 
-def _imbalance(sub: Subproblem, x: Any, y: Sequence[Any], step: Any) -> tuple[Any, Any] | None:
+def _imbalance(
+    sub: Subproblem, x: Any, memory: Any, y: Sequence[Any], step: Any
+) -> tuple[Any, Any] | None:
     """Return the norms of the Lagrangian's gradient and of the functional's, if they are known."""
     f = sub.f
     if f.forms is None and f.slope is None and f.prox is None:
@@ -99,6 +104,8 @@ def _imbalance(sub: Subproblem, x: Any, y: Sequence[Any], step: Any) -> tuple[An
     if f.prox is not None:
         return norm(x - f.prox(x - pull * step, step, x)) / step, norm(pull)
     gradient = cast(f.gradient(x), x.dtype)
+    if f.domain is not None:  # whose edges' multipliers are the step's memory
+        return norm(gradient + pull - edges.push(f.domain, memory, x)), norm(gradient)
     return norm(gradient + pull), norm(gradient)
 
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from .._trees import cast, norm, pytree, total
+from .accuracy import Pace
 from .terms import Form, LeastSquares, Linear, Term
 
 
@@ -28,9 +29,9 @@ class Solution(NamedTuple):
     images: Sequence[Any] = ()
 
 
-#: ``solve(targets, weights, x0, memory)``. For each operator there is a target, and a weight that
-#: is a number or an array like the target.
-Solve = Callable[[Sequence[Any], Sequence[Any], Any, Any], Solution]
+#: ``solve(targets, weights, x0, memory, pace)``. For each operator there is a target, and a weight
+#: that is a number or an array like the target. With no pace, a step keeps to its own tolerance.
+Solve = Callable[[Sequence[Any], Sequence[Any], Any, Any, Pace | None], Solution]
 
 
 class Step:
@@ -40,12 +41,12 @@ class Step:
     run as plain Python.
 
     Attributes:
-        stateful: Whether the memory is part of the algorithm's state, rather than a cache.
+        stored_as: The name under which checkpoints hold the memory, or ``""`` if it is a cache.
         exact: Whether it solves to round-off, so that :meth:`inverse` is the true inverse.
         by_prox: Whether it is the functional's own prox, which is optimal by definition.
     """
 
-    stateful: ClassVar[bool] = False
+    stored_as: ClassVar[str] = ""
     exact: ClassVar[bool] = False
     by_prox: ClassVar[bool] = False
 
@@ -61,6 +62,10 @@ class Step:
     def forget(self, memory: Any) -> Any:
         """Return the memory with which to go on if x or an operator may have been changed."""
         return memory
+
+    def unrollable(self) -> Step:
+        """Return a step that solves the same subproblem, and can be differentiated in reverse."""
+        return self
 
     def bind(self, sub: Subproblem) -> Solve:
         """Do the work that consecutive iterations share, and return the solver."""
@@ -104,10 +109,13 @@ class Subproblem:
         return cast(total([form.stiffness(form.image(x)) for form in forms]), x.dtype)
 
     def accuracy(self, weights: Sequence[Any], x: Any, rhs: Any) -> dict[str, Any]:
-        """Return the relative residual of the normal equations, as SCICO's ``accuracy``."""
+        """Return the relative residual of the normal equations, in both of SCICO's senses."""
         lhs = self.hessian(weights, x)
-        size = jnp.maximum(norm(lhs), norm(rhs))
-        return {"accuracy": jnp.where(size > 0, norm(lhs - rhs) / size, 0)}
+        residual = norm(lhs - rhs)
+        return {
+            "accuracy": ratio(residual, jnp.maximum(norm(lhs), norm(rhs))),
+            "rel_res": ratio(residual, norm(rhs)),
+        }
 
 
 def ratio(a: Any, b: Any) -> Any:

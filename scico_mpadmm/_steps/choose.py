@@ -11,8 +11,8 @@ from .._control import is_traced
 from .._trees import numpy_for, ravel, size_of
 from .base import Step
 from .direct import BlockCircularStep, CircularStep, DiagonalStep
-from .matrix import MatrixStep, gram, square
-from .preconditioned import PreconditionedStep, Preconditioner
+from .matrix import SMALLEST_PIVOT, MatrixStep, gram, square
+from .preconditioner import Preconditioner
 from .survey import Profile, Survey
 from .terms import Dense, Diagonal
 
@@ -53,7 +53,7 @@ def exact_step(
     bank: Bank | None = None,
     tabulate: bool = True,
 ) -> Choice | None:
-    """Return the cheapest step that is exact, if there is one.
+    """Return the cheapest step that is certain to be exact, if there is one.
 
     Args:
         survey: Of the subproblem.
@@ -68,31 +68,37 @@ def exact_step(
             return Choice(
                 _diagonal(survey, rows), "a division, as all operators are diagonal", True
             )
-        return _factorised(survey, by_row)
+        return _factorised(survey, rows, by_row)
     even = all(weights is None for weights in rows)
     if bank and even and _fits_bank(survey, bank):
         reason = "FFTs, as one operator is a sum of convolutions and the others are circulant"
         return Choice(block_circular(survey, bank, None if bank.term else 1.0), reason)
     profiles = _profiles(survey, rows, ndims)
-    if all(profile.is_diagonal for profile in profiles):
-        return Choice(_diagonal(survey, rows), "a division, as the normal equations are diagonal")
-    if all(profile.is_circulant for profile in profiles):
+    if all(p.is_circulant and p.proved for p in profiles) and _cover_all_frequencies(profiles):
         step = CircularStep([p.symbol for p in profiles], rows, ndims or len(survey.x.shape))
         return Choice(step, "FFTs, as the normal equations are circulant")
     entries = survey.size * size_of(
         [survey.images, [form.target for form in survey.forms if hasattr(form, "target")]]
     )
     small = survey.size <= _LARGEST_TABULATED and entries <= _LARGEST_FACTORISED**2
-    if tabulate and small and not _has_columns(survey):
-        return _factorised(survey, by_row)
-    return None
+    if not (tabulate and small) or _has_columns(survey) or seems_exact(survey, rows, ndims):
+        return None
+    if not all(map(survey.has_matrix, range(len(survey.ops)))):
+        return None
+    return _factorised(survey, rows, by_row)
 
 
-def preconditioned(survey: Survey, rows: Sequence[Any], **settings: Any) -> PreconditionedStep:
-    """Return the preconditioned CG step."""
-    profiles = _profiles(survey, rows)
-    symbols, diagonals = [p.symbol for p in profiles], [p.diagonal for p in profiles]
-    return PreconditionedStep(Preconditioner(symbols, diagonals, rows), **settings)
+def seems_exact(survey: Survey, rows: Sequence[Any], ndims: int | None = None) -> bool:
+    """Tell whether the probes suggest that :func:`preconditioner` is the exact inverse."""
+    profiles = _profiles(survey, rows, ndims)
+    return all(p.is_diagonal for p in profiles) or all(p.is_circulant for p in profiles)
+
+
+def preconditioner(survey: Survey, rows: Sequence[Any], ndims: int | None = None) -> Preconditioner:
+    """Return the preconditioner: along the last `ndims` axes alone, if it then seems exact."""
+    ndims = ndims if ndims and seems_exact(survey, rows, ndims) else None
+    profiles = _profiles(survey, rows, ndims)
+    return Preconditioner([p.symbol for p in profiles], [p.diagonal for p in profiles], rows, ndims)
 
 
 def circular(survey: Survey, ndims: int) -> tuple[CircularStep, list[int]]:
@@ -138,8 +144,9 @@ def can_factorise(survey: Survey) -> bool:
 
 def matrix(survey: Survey, by_row: Sequence[bool]) -> MatrixStep:
     """Return the step that factorises."""
-    by_row = (*by_row, *[False] * len(survey.forms))
-    last, columns, wide = len(by_row) - 1, _has_columns(survey), _is_wide(survey)
+    columns, wide = _has_columns(survey), _is_wide(survey)
+    by_row = (*(wish and not columns for wish in by_row), *[False] * len(survey.forms))
+    last = len(by_row) - 1
 
     def term(j: int) -> Any:
         own, weights = survey.matrix(j), None if columns else survey.weights(j)
@@ -155,30 +162,44 @@ def matrix(survey: Survey, by_row: Sequence[bool]) -> MatrixStep:
     return survey.remember(("factorisation", by_row), build)
 
 
-def _factorised(survey: Survey, by_row: Sequence[bool]) -> Choice | None:
-    unknowns = len(survey.x) if _has_columns(survey) else survey.size
+def corrected(survey: Survey, by_row: Sequence[bool]) -> MatrixStep:
+    """Return the step that factorises and solves for the change of x."""
+    step = matrix(survey, by_row)
+    unchecked = is_traced(step) and not _has_regular_constraint(survey)
+    return replace(step, refine=True, unchecked=unchecked)
+
+
+def takes_rows(survey: Survey) -> bool:
+    """Tell whether the step that factorises can give each row a weight of its own."""
+    return not _has_columns(survey)
+
+
+def _factorised(survey: Survey, rows: Sequence[Any], by_row: Sequence[bool]) -> Choice | None:
+    columns = _has_columns(survey)
+    unknowns = len(survey.x) if columns else survey.size
     size = len(survey.matrix(len(survey.ops) - 1)) if _is_wide(survey) else unknowns
     diagonal = all(isinstance(op, Diagonal) for op in survey.ops[: len(survey.images)])
-    if size > (_LARGEST_IF_DIAGONAL if diagonal else _LARGEST_FACTORISED) or not can_factorise(
-        survey
-    ):
+    largest = _LARGEST_IF_DIAGONAL if diagonal else _LARGEST_FACTORISED
+    if size > largest or not can_factorise(survey):
+        return None
+    if columns and any(weights is not None for weights in rows):
         return None
     if survey.remember("singular", lambda: _is_singular(survey, unknowns)):
         return None
-    step = replace(matrix(survey, by_row), refine=True)
-    return Choice(step, f"LU factors, as the equations have only {size} unknowns", True)
+    step = corrected(survey, by_row)
+    return Choice(step, f"LU factors, as the equations have only {size} unknowns", not columns)
 
 
 def _is_singular(survey: Survey, unknowns: int) -> bool:
-    """Tell whether some direction of x changes no term, whatever the sizes of rows and columns."""
+    """Tell whether some direction of x is known to change no term, whatever the rows' sizes."""
     parts = [survey.matrix(j) for j in range(len(survey.ops))]
-    if is_traced(parts) or any(p.ndim < 2 and np.all(p != 0) for p in parts[: len(survey.images)]):
+    if is_traced(parts) or _has_regular_constraint(survey):
         return False
-    if _is_wide(survey):
-        return True
     normal = np.zeros((unknowns, unknowns), survey.x.dtype)
     for j, part in enumerate(parts):
         weights = survey.weights(j) if j >= len(survey.images) else survey.rows(j)
+        if is_traced(weights):
+            return False
         weights = 1 if weights is None or _has_columns(survey) else ravel(weights)
         part = square(np, part if survey.is_hermitian(j) else gram(part, weights), unknowns)
         part = part if normal.dtype.kind == "c" else part.real
@@ -188,7 +209,20 @@ def _is_singular(survey: Survey, unknowns: int) -> bool:
         pivots = np.linalg.cholesky(normal / scale / scale[:, None]).diagonal().real
     except np.linalg.LinAlgError:
         return True
-    return not pivots.min() ** 2 > 100 * np.finfo(normal.dtype).eps
+    return not pivots.min() ** 2 > SMALLEST_PIVOT * np.finfo(normal.dtype).eps
+
+
+def _has_regular_constraint(survey: Survey) -> bool:
+    """Tell whether a constraint's operator is known to be a diagonal without zeros."""
+    diagonals = [op for op in survey.ops[: len(survey.images)] if isinstance(op, Diagonal)]
+    return any(not is_traced(op) and np.all(ravel(op.values) != 0) for op in diagonals)
+
+
+def _cover_all_frequencies(profiles: Sequence[Profile]) -> bool:
+    """Tell whether the symbols are known to have no common zero, at which round-off would grow."""
+    known = [p.symbol for p in profiles if not is_traced(p.symbol) and np.max(p.symbol) > 0]
+    combined = sum(symbol / np.max(symbol) for symbol in known)
+    return bool(known) and np.min(combined) > SMALLEST_PIVOT * np.finfo(known[0].dtype).eps
 
 
 def _has_columns(survey: Survey) -> bool:
@@ -200,7 +234,8 @@ def _is_wide(survey: Survey) -> bool:
     if not survey.forms or survey.is_hermitian(len(others)) or not isinstance(last, Dense):
         return False
     rows, columns = last.matrix.shape
-    return rows < columns and all(isinstance(op, Diagonal) for op in others)
+    diagonal = all(isinstance(op, Diagonal) for op in others)
+    return rows < columns and diagonal and _has_regular_constraint(survey)
 
 
 def _fits_bank(survey: Survey, bank: Bank) -> bool:
@@ -209,7 +244,7 @@ def _fits_bank(survey: Survey, bank: Bank) -> bool:
     if not (in_place and others) or any(is_weighted(survey, j) for j in range(len(survey.ops))):
         return False
     profiles = [survey.profile(j, None, bank.ndims) for j in others]
-    return all(p.is_circulant for p in profiles) and any(np.all(p.symbol > 0) for p in profiles)
+    return all(p.is_circulant and p.proved for p in profiles) and _cover_all_frequencies(profiles)
 
 
 def _profiles(survey: Survey, rows: Sequence[Any], ndims: int | None = None) -> list[Profile]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._trees import cast, pytree, ravel, size_of, static, total, unravel
+from .accuracy import Pace
 from .base import Solution, Solve, Step, Subproblem, ratio
 from .terms import Diagonal
 
@@ -27,7 +28,9 @@ class DirectStep(Step):
     def bind(self, sub: Subproblem) -> Solve:
         pull = sub.pull()
 
-        def solve(targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any) -> Solution:
+        def solve(
+            targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any, pace: Pace | None
+        ) -> Solution:
             rhs = cast(sub.adjoint(targets, self._weights(weights)) + pull, x.dtype)
             x = self.inverse(sub, weights, x)(rhs)
             info = sub.accuracy(self._weights(weights), x, rhs) if self.check else None
@@ -47,6 +50,7 @@ class DiagonalStep(DirectStep):
 
     diagonals: Sequence[Any]
     rows: Sequence[Any]
+    check: bool = static(default=False)
 
     def inverse(self, sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
         factors = coefficients(sub, weights, self.rows)
@@ -70,6 +74,7 @@ class CircularStep(DirectStep):
     symbols: Sequence[Any]
     rows: Sequence[Any]
     ndims: int = static()
+    check: bool = static(default=False)
 
     def inverse(self, sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
         factors = coefficients(sub, weights, self.rows)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.optimize
 
 from .._trees import ravel, unravel
+from .accuracy import Pace
 from .base import Solution, Solve, Step, Subproblem
 
 _WITHOUT_GRADIENT = ("nelder-mead", "powell", "cobyla", "cobyqa")
@@ -34,7 +35,9 @@ class SciPyStep(Step):
     def bind(self, sub: Subproblem) -> Solve:
         gradient = str(self.method).lower() not in _WITHOUT_GRADIENT
 
-        def solve(targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any) -> Solution:
+        def solve(
+            targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any, pace: Pace | None
+        ) -> Solution:
             def evaluate(vector: np.ndarray) -> Any:
                 value, slope = self.objective(_unpack(vector, x), list(targets), list(weights))
                 return (float(value), _pack(slope)) if gradient else float(value)

@@ -1,6 +1,7 @@
 """The step that factorises a matrix."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -8,9 +9,13 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
 
-from .._control import branch
+from .._control import branch, held_constant
 from .._trees import cast, pytree, ravel, size_of, static, total, unravel
+from .accuracy import Pace
 from .base import Solution, Solve, Step, Subproblem
+
+#: The rounding errors of its diagonal entry that each pivot of a regular matrix exceeds.
+SMALLEST_PIVOT = 100
 
 
 @pytree
@@ -27,6 +32,7 @@ class MatrixStep(Step):
         refine: Solve for the change of x. Errors in the factors then slow ADMM down, but do not
             move its limit.
         check: Report the relative residual of each solve.
+        unchecked: Whether the matrix may be singular, since its entries are placeholders.
     """
 
     terms: Sequence[Any]
@@ -35,6 +41,7 @@ class MatrixStep(Step):
     columns: bool = static()
     refine: bool = static(default=False)
     check: bool = static(default=False)
+    unchecked: bool = static(default=False)
 
     exact: ClassVar[bool] = True
 
@@ -51,12 +58,21 @@ class MatrixStep(Step):
     def inverse(self, sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
         scales = _scales(sub, weights)
         factors = self._factorise(scales, x)
-        return lambda r: self._substitute(scales, factors, r)
+        substitute = partial(self._substitute, scales, factors)
+
+        def refined(r: Any) -> Any:
+            """Take out, to first order, any shift that made the matrix regular."""
+            first = substitute(r)
+            return first + substitute(r - sub.hessian(weights, first))
+
+        return refined if self.unchecked else substitute
 
     def bind(self, sub: Subproblem) -> Solve:
         pull = 0.0 if self.refine else sub.pull()
 
-        def solve(targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any) -> Solution:
+        def solve(
+            targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any, pace: Pace | None
+        ) -> Solution:
             (factored, factors), scales = memory, _scales(sub, weights)
             current = jnp.hstack(scales).astype(factored.dtype)
             changed = jnp.any(current != factored)
@@ -89,6 +105,8 @@ class MatrixStep(Step):
         matrix = cast(total([square(jnp, part, size) for part in parts]), x.dtype)
         if self.refine:  # so that round-off cannot make it indefinite
             matrix += jnp.diag(jnp.diag(matrix) * (4 * jnp.finfo(x.dtype).eps))
+        if self.unchecked:
+            matrix = _regular(matrix)
         lu, _, order = jax.lax.linalg.lu(matrix)
         return lu, order
 
@@ -107,6 +125,19 @@ class MatrixStep(Step):
         else:
             b = divide(b)
         return b.astype(rhs.dtype) if self.columns else unravel(b, rhs)
+
+
+def _regular(matrix: jax.Array) -> jax.Array:
+    """Return a positive semidefinite matrix as it is or, if it is singular, with a shift.
+
+    As the step solves for the change of x, the shift is a proximal term, which moves no minimizer.
+    """
+    eps = jnp.finfo(matrix.dtype).eps
+    diagonal = held_constant(jnp.diag(matrix).real)
+    pivots = jnp.diag(jnp.linalg.cholesky(held_constant(matrix))).real ** 2  # NaN if it fails
+    regular = jnp.all(pivots > SMALLEST_PIVOT * eps * diagonal)
+    shift = jnp.where(diagonal > 0, np.sqrt(eps) * diagonal, diagonal.max())
+    return matrix + jnp.diag(jnp.where(regular, 0, shift))
 
 
 def gram(matrix: Any, weight: Any) -> Any:

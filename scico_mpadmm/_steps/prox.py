@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from .._trees import pytree, total
+from .accuracy import Pace
 from .base import Solution, Solve, Step, Subproblem
 from .terms import conjugate
 
@@ -19,7 +20,9 @@ class ProxStep(Step):
         prox, multiples = sub.f.prox, [op.values for op in sub.ops]  # type: ignore[attr-defined]
         assert prox is not None
 
-        def solve(targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any) -> Solution:
+        def solve(
+            targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any, pace: Pace | None
+        ) -> Solution:
             weight = total([w * abs(a) ** 2 for a, w in zip(multiples, weights, strict=True)])
             if len(targets) == 1:
                 mean = targets[0] * (1 / multiples[0])

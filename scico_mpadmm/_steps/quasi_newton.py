@@ -1,112 +1,154 @@
 """The compiled step for a smooth functional."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from .._control import loop
-from .._trees import inner, pytree, total
-from .base import Solution, Solve, Step, Subproblem, ratio
-from .terms import LeastSquares
+from .._trees import inner, norm, pytree, ravel, static, total
+from . import edges
+from .accuracy import Pace, Status, round_off
+from .base import Solution, Solve, Step, Subproblem
+from .line_search import Point, line_search, select
 
-_REDUCTION = 0.1  # of the gradient in one call; the next call starts from there
-_MOST_STEPS, _MOST_TRIALS, _PAIRS = 30, 30, 6
+_MOST_STEPS, _PAIRS = 100, 10  # as in SCICO's GenericSubproblemSolver
+_STRICT_TOL = 1e-5  # of the gradient, relative to the size of its terms; about where SciPy ends
 
 
-class _Point(NamedTuple):
-    x: Any
-    value: Any
-    gradient: Any
+class _Descent(NamedTuple):
+    point: Point
+    pairs: Any  # L-BFGS's memory
+    steps: Any
+    trials: Any
+    status: Any
 
 
 @pytree
 class QuasiNewtonStep(Step):
-    """Minimises by L-BFGS from the last x, with the directions of Optax.
+    """Minimises by L-BFGS from the last x, until the error meets the bound of `accuracy`.
 
-    The line search is not Optax's, which compares values and so cannot come nearer than the square
-    root of the precision. This one follows the slope, and backs away from the edge of the domain.
+    The directions are those of Optax. The memory holds the multipliers of the domain's `edges`.
 
     Attributes:
         gains: The mean diagonal of each operator's normal operator, which sets the first step.
+        strict: Whether to solve to a fixed tolerance, since the other bound rests on convexity.
     """
 
     gains: Sequence[Any]
+    strict: bool = static(default=False)
+
+    stored_as: ClassVar[str] = "QuasiNewtonStep"
+
+    def start(self, sub: Subproblem, x: Any, targets: Sequence[Any], weights: Sequence[Any]) -> Any:
+        if sub.f.domain is None:
+            return ()
+        return [np.zeros(a.shape, a.dtype) for a in jax.eval_shape(sub.f.domain, x)[1]]
 
     def inverse(self, sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
-        means = [jnp.mean(jax.tree.leaves(weight)[0]) for weight in weights]
-        stiffness = total([gain * mean for gain, mean in zip(self.gains, means, strict=True)])
+        stiffness = self._stiffnesses(weights).sum()
         return lambda r: r * (1 / stiffness)
 
     def bind(self, sub: Subproblem) -> Solve:
-        slope = sub.f.slope
-        assert slope is not None
-        lbfgs = optax.scale_by_lbfgs(_PAIRS)
+        domain = sub.f.domain
 
-        def solve(targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any) -> Solution:
-            def evaluate(x: Any) -> _Point:
-                value, gradient = slope(x)
-                for op, weight, target in zip(sub.ops, weights, targets, strict=True):
-                    penalty, image = LeastSquares(op, weight, None, target), op(x)
-                    value, gradient = value + penalty.value(image), gradient - penalty.force(image)
-                return _Point(x, value, gradient)
-
-            def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-                steps, trials, _, point, pairs = carry
-                ascent, pairs = lbfgs.update(
-                    jax.tree.leaves(point.gradient), pairs, jax.tree.leaves(point.x)
-                )
-                ascent = jax.tree.unflatten(jax.tree.structure(x), ascent)
-                usable = (steps > 0) & (inner(ascent, point.gradient) > 0)
-                plain = self.inverse(sub, weights, x)(point.gradient)
-                direction = -_select(usable, ascent, plain)
-                count, moved, point = _line_search(evaluate, point, direction)
-                return steps + 1, trials + count, moved, point, pairs
-
-            def go_on(carry: tuple[Any, ...]) -> Any:
-                steps, _, moved, point, _ = carry
-                return (steps < _MOST_STEPS) & moved & (inner(*[point.gradient] * 2) > goal)
-
+        def solve(
+            targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any, pace: Pace | None
+        ) -> Solution:
             # Zero, the usual start, is outside the domain of a Poisson loss.
-            start = evaluate(_select(jnp.isfinite(slope(x)[0]), x, x * 0 + 1))
-            goal = _REDUCTION**2 * inner(start.gradient, start.gradient)
-            carry = 0, 1, jnp.asarray(True), start, lbfgs.init(jax.tree.leaves(x))
-            steps, trials, _, found, _ = loop(go_on, advance, carry)
-            # A start at which nothing can be computed must not pass for a solution.
-            x = found.x + 0 * (found.value + goal).astype(goal.dtype)
-            return Solution(x, info={"num_iter": steps, "nfev": trials})
+            x = select(_is_inside(sub, x), x, x * 0 + 1)
+            if domain is None:
+                x, info = self._minimise(sub, sub.f.slope, targets, weights, x, pace)
+                return Solution(x, memory, info)
+            firmness = edges.penalties(domain, x, self._stiffnesses(weights).sum())
+            slope = partial(edges.slope, domain, memory, firmness)
+            x, info = self._minimise(sub, slope, targets, weights, x, pace)
+            multipliers = edges.updated(memory, firmness, domain(x)[1])
+            return Solution(edges.moved_inside(domain, x), multipliers, info)
 
         return solve
 
+    def _stiffnesses(self, weights: Sequence[Any]) -> jax.Array:
+        """Return the mean curvature that each constraint gives to x."""
+        pairs = zip(self.gains, weights, strict=True)
+        return jnp.stack([gain * jnp.mean(ravel(weight)) for gain, weight in pairs])
 
-def _line_search(
-    evaluate: Callable[[Any], _Point], start: _Point, direction: Any
-) -> tuple[Any, Any, _Point]:
-    """Return the number of trials, whether any was better, and a point where the slope is small."""
-    first = inner(start.gradient, direction)
-    slack = 100 * jnp.finfo(first.dtype).eps * jnp.abs(start.value)
+    def _minimise(
+        self,
+        sub: Subproblem,
+        slope: Any,
+        targets: Sequence[Any],
+        weights: Sequence[Any],
+        x: Any,
+        pace: Pace | None,
+    ) -> tuple[Any, dict[str, Any]]:
+        """Return the minimizer of the functional that has this `slope` plus the penalties."""
+        forms = sub.forms(targets, weights)[: len(targets)]
 
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, _, length, (low, low_slope), high, best = carry
-        point = evaluate(start.x + direction * length)
-        slope = inner(point.gradient, direction)
-        valid = jnp.isfinite(slope) & (point.value <= start.value + slack - 0.1 * length * first)
-        done = valid & (jnp.abs(slope) <= -0.7 * first)
-        short = valid & (slope < 0)
-        secant = low + (length - low) * jnp.clip(ratio(low_slope, low_slope - slope), 0.01, 0.9)
-        following = jnp.where(short, jnp.minimum(4 * length, (length + high) / 2), secant)
-        following = jnp.where(short | (slope > 0), following, low + (length - low) / 4)
-        lower = _select(short, (length, slope), (low, low_slope))
-        best = _select(done | short, point, best)
-        return count + 1, done, following, lower, jnp.where(short, high, length), best
+        def evaluate(x: Any) -> Point:
+            value, gradient = slope(x)
+            images = sub.apply(x)
+            pairs = list(zip(forms, images, strict=True))
+            value += total([form.value(image) for form, image in pairs])
+            gradient -= total([form.force(image) for form, image in pairs])
+            return Point(x, value, gradient, images)
 
-    one = jnp.ones_like(first)
-    carry = 0, jnp.asarray(False), one, (0 * one, first), jnp.inf * one, start
-    count, done, *_, best = loop(lambda c: (c[0] < _MOST_TRIALS) & ~c[1], attempt, carry)
-    return count, done, best
+        stiffnesses = self._stiffnesses(weights)
+        weakest = jnp.where(stiffnesses > 0, stiffnesses, jnp.inf).min()
+        tol = _STRICT_TOL if self.strict else round_off(x.dtype)
+        noise = tol * norm(sub.adjoint(targets, weights))
+
+        def is_solved(point: Point) -> jax.Array:
+            squared = inner(point.gradient, point.gradient)
+            if pace is None or self.strict:
+                return squared <= noise**2
+            return squared <= noise**2 + weakest * pace.allowed_error(point.images, weights)
+
+        start = evaluate(x)
+        end = _descend(evaluate, is_solved, self.inverse(sub, weights, x), start)
+        # A start at which nothing can be computed must not pass for a solution.
+        spoilt = 0 * (end.point.value + norm(end.point.gradient)).astype(noise.dtype)
+        info = {"num_iter": end.steps, "nfev": end.trials, "status": end.status}
+        return end.point.x + spoilt, info
 
 
-def _select(condition: Any, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)
+def _is_inside(sub: Subproblem, x: Any) -> jax.Array:
+    slope = sub.f.slope if sub.f.domain is None else jax.value_and_grad(sub.f.domain, has_aux=True)
+    assert slope is not None
+    value, gradient = slope(x)
+    return jnp.isfinite(jax.tree.leaves(value)[0] + norm(gradient))
+
+
+def _descend(
+    evaluate: Callable[[Any], Point],
+    is_solved: Callable[[Point], jax.Array],
+    first_inverse: Callable[[Any], Any],
+    start: Point,
+) -> _Descent:
+    """Run L-BFGS for at least one step, so that a warm start cannot pass for a solution."""
+    lbfgs = optax.scale_by_lbfgs(_PAIRS)
+    structure = jax.tree.structure(start.x)
+
+    def advance(descent: _Descent) -> _Descent:
+        point = descent.point
+        gradient = jax.tree.leaves(point.gradient)
+        ascent, pairs = lbfgs.update(gradient, descent.pairs, jax.tree.leaves(point.x))
+        ascent = jax.tree.unflatten(structure, ascent)
+        usable = (descent.steps > 0) & (inner(ascent, point.gradient) > 0)
+        direction = -select(usable, ascent, first_inverse(point.gradient))
+        search = line_search(evaluate, point, direction)
+        failure = jnp.where(search.left_domain, Status.BLOCKED, Status.NO_DESCENT)
+        status = jnp.where(search.found, Status.OUT_OF_STEPS, failure)
+        status = jnp.where(is_solved(search.best), Status.SOLVED, status).astype(np.int32)
+        trials = descent.trials + search.trials
+        return _Descent(search.best, pairs, descent.steps + 1, trials, status)
+
+    def go_on(descent: _Descent) -> Any:
+        return (descent.steps < _MOST_STEPS) & (descent.status == Status.OUT_OF_STEPS)
+
+    pairs = lbfgs.init(jax.tree.leaves(start.x))
+    return loop(go_on, advance, _Descent(start, pairs, 0, 1, np.int32(Status.OUT_OF_STEPS)))

@@ -1,7 +1,8 @@
 """Measuring the operators of a subproblem: the sizes of their rows, and their structure.
 
-Matrices and diagonals are read. Any other operator is applied to a few vectors, so its structure
-is found whoever wrote it. Where its arrays are placeholders no structure is claimed to be exact.
+Matrices, diagonals and convolutions are known by their types. Any other operator is applied to a
+few vectors, which suggest its structure whoever wrote it, but prove nothing: they miss a term that
+is small beside another, and one that is linear over the real numbers only.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -14,7 +15,7 @@ import scipy.fft
 from .._control import at_once, held_constant, is_traced
 from .._trees import is_single, numpy_for, ravel, real_type, size_of, unravel
 from .base import Subproblem
-from .invariant import Invariant
+from .invariant import Differences, Invariant
 from .terms import Dense, Diagonal, Hermitian, Linear
 
 T = TypeVar("T")
@@ -34,6 +35,7 @@ class Profile(NamedTuple):
         symbol: The Fourier transform of a circulant operator near it, or the mean.
         is_diagonal: Whether `diagonal` is all there is to it.
         is_circulant: Whether `symbol` is.
+        proved: Whether those two follow from the operator's type, and not from probes.
     """
 
     mean: Any
@@ -41,6 +43,7 @@ class Profile(NamedTuple):
     symbol: Any
     is_diagonal: bool
     is_circulant: bool
+    proved: bool = False
 
 
 class Survey:
@@ -53,6 +56,7 @@ class Survey:
         x: An array like its variable.
         images: An array like the image of each constraint's operator.
         responses: For some terms, a function that returns their point response in closed form.
+        convolutions: For the terms whose type is a circular convolution, along how many axes.
     """
 
     def __init__(
@@ -61,11 +65,13 @@ class Survey:
         x: Any,
         images: Sequence[Any],
         responses: dict[int, Callable[[], np.ndarray]],
+        convolutions: dict[int, int],
     ) -> None:
         self.x, self.images, self.size, self.real = x, images, size_of(x), real_type(x)
         self.forms = list(sub.f.forms or ())
         self.ops: list[Linear] = [*sub.ops, *(form.op for form in self.forms)]
         self._responses = responses
+        self._convolutions = convolutions
         self._known: dict[Hashable, Any] = {}
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -109,6 +115,19 @@ class Survey:
         """Return a term's operator as a matrix, or as a vector or a number if it is diagonal."""
         return self.remember(("matrix", j), lambda: self._matrix(self.ops[j]))
 
+    def has_matrix(self, j: int) -> bool:
+        """Tell whether :meth:`matrix` is certain to be all there is to a term's operator.
+
+        On complex arrays an operator may be linear over the reals only, as the real part is.
+        """
+        op = self.ops[j]
+        if isinstance(op, Dense | Diagonal) or self.x.dtype.kind != "c":
+            return True
+        if is_traced(op):
+            return False
+        turned = self.remember(("turned matrix", j), lambda: self._tabulate(op, 1j))
+        return all(map(_agree, turned.T, 1j * self.matrix(j).T))
+
     def weights(self, j: int) -> Any:
         """Return the weights of a loss as a vector, or ``None``."""
         form: Any = self.forms[j - len(self.images)] if j >= len(self.images) else None
@@ -135,7 +154,7 @@ class Survey:
     def impulse_symbol(self, j: int, ndims: int) -> Any:
         """Return the symbol that SCICO's FFT solvers take a term's unweighted operator to have."""
         profile = self.profile(j, None, ndims)
-        if profile.is_circulant:
+        if profile.is_circulant and profile.proved:
             return profile.symbol
         key = "impulse", j, ndims
         return self.remember(key, lambda: self._symbol(self._response(j, 1, ndims), ndims))
@@ -172,9 +191,13 @@ class Survey:
             return xp.asarray(op.values) if op.is_number else _spread(op.values, self.x)
         if isinstance(op, Dense):
             return xp.asarray(op.matrix)
+        return self._tabulate(op, 1)
+
+    def _tabulate(self, op: Linear, factor: complex) -> Any:
+        """Return the images of all unit vectors times `factor`, as columns."""
 
         def column(unit: Any) -> Any:
-            return ravel(op(jax.device_put(unravel(unit, self.x))))
+            return ravel(op(jax.device_put(unravel(unit * factor, self.x))))
 
         units = np.eye(self.size, dtype=self.real)
         return (jax.vmap(column)(units) if is_traced(op) else np.array([*map(column, units)])).T
@@ -197,9 +220,11 @@ class Survey:
         xp, w = numpy_for(op, weights), 1 if weights is None else weights
         if isinstance(op, Diagonal):
             diagonal = self.matrix(j).real if hermitian else abs(self.matrix(j)) ** 2 * w
-            even = xp.ndim(diagonal) == 0 or (xp is np and _agree(diagonal, diagonal.mean()))
+            even = xp.ndim(diagonal) == 0 or (xp is np and bool(np.ptp(diagonal) == 0))
             mean = xp.mean(diagonal).astype(self.real)
-            return Profile(mean, mean if even else diagonal.astype(self.real), mean, True, even)
+            return Profile(
+                mean, mean if even else diagonal.astype(self.real), mean, True, even, True
+            )
         if isinstance(op, Dense) and len(self.x.shape) == 1:
             matrix = self.matrix(j)
             diagonal = xp.diag(matrix).real if hermitian else (abs(matrix.T) ** 2 * w).sum(axis=1)
@@ -209,7 +234,11 @@ class Survey:
             symbol = op.symbol(self.x).astype(self.real)
             mirrored = symbol[..., 1 : 1 + self.x.shape[-1] - symbol.shape[-1]]  # if x is real
             mean = ((symbol.sum() + mirrored.sum()) / self.size).astype(self.real)
-            return Profile(mean, mean, symbol, False, op.circular)
+            return Profile(mean, mean, symbol, False, op.circular, True)
+        if weights is None and not hermitian and self._is_convolution(j, ndims):
+            response = self._response(j, 1, ndims)
+            mean = response[(..., *[0] * ndims)].real.mean().astype(self.real)
+            return Profile(mean, mean, self._symbol(response, ndims), False, True, True)
         if j in self._responses:
             response = self._responses[j]() * xp.mean(w)
             mean, symbol = (
@@ -218,6 +247,13 @@ class Survey:
             )
             return Profile(mean, mean, symbol, False, False)
         return self._probe(j, w, ndims)
+
+    def _is_convolution(self, j: int, ndims: int) -> bool:
+        """Tell whether a term's type makes it a circular convolution along the last axes alone."""
+        op = self.ops[j]
+        if isinstance(op, Differences):
+            return op.circular and min(op.axes) >= self.x.ndim - ndims
+        return self._convolutions.get(j) == ndims
 
     def _probe(self, j: int, w: Any, ndims: int) -> Profile:
         hermitian, xp = self.is_hermitian(j), numpy_for(self.image(j, 0), w)

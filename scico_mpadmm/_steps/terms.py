@@ -91,6 +91,10 @@ class Form:
         """Return the inner product in the Hessian's metric."""
         raise NotImplementedError
 
+    def descent(self, image: Any, along: Any) -> Any:
+        """Return the force at x times a direction, given the image of that."""
+        raise NotImplementedError
+
     def value(self, image: Any) -> Any:
         """Return the value at x."""
         raise NotImplementedError
@@ -127,6 +131,9 @@ class LeastSquares(Form):
     def dot(self, a: Any, b: Any) -> Any:
         return inner(self._weigh(a), b)
 
+    def descent(self, image: Any, along: Any) -> Any:
+        return self.dot(self._misfit(image), along)
+
     def value(self, image: Any) -> Any:
         return self.dot(*[self._misfit(image)] * 2) / 2
 
@@ -154,8 +161,16 @@ class Hermitian(Form):
     def dot(self, a: Any, b: Any) -> Any:
         return inner(a[0], b[1]) * self.scale
 
+    def descent(self, image: Any, along: Any) -> Any:
+        return inner(self.force(image), along[0])
+
     def value(self, image: Any) -> Any:
         return inner(image[0], image[1] / 2 + self.linear) * self.scale
+
+
+#: Returns the value of a continued functional at x, and the arrays that are positive wherever x is
+#: in the domain of the functional itself.
+Domain = Callable[[Any], tuple[jax.Array, list[jax.Array]]]
 
 
 @pytree
@@ -167,12 +182,16 @@ class Term:
         value: Returns its value, where the forms do not give it.
         slope: Returns its value and gradient, where the forms do not give them.
         prox: Its proximal operator, as a function of the point, the step and a start.
+        even_prox: The same for a step that is a number, where `prox` takes one for each row.
+        domain: Its continuation beyond the edges of its domain.
     """
 
     forms: tuple[Form, ...] | None = None
     value: Callable[[Any], Any] | None = None
     slope: Callable[[Any], Any] | None = None
     prox: Callable[[Any, Any, Any], Any] | None = None
+    even_prox: Callable[[Any, Any, Any], Any] | None = None
+    domain: Domain | None = None
 
     def __call__(self, x: Any, images: Any = None) -> Any:
         if self.value is not None:

@@ -19,6 +19,7 @@ from .._trees import size_of
 from .parts import Part
 
 _LIGHT = 2**17  # elements of x
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _SECONDS_A_CALL = 0.2  # short enough for Ctrl-C and a display, long enough to hide the dispatch
 
 
@@ -119,7 +120,8 @@ _jitted = functools.cache(jax.jit)
 @functools.cache
 def compiled_loop(light: bool) -> Any:
     """Return the compiled loop. If `light`, no single operation is split between threads."""
-    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if light else None
+    # The XLA of JAX 0.5 fails on this option.
+    options = _ONE_THREAD if light and jax.__version_info__ >= (0, 8) else None
     return jax.jit(loop.run, static_argnames="capacity", compiler_options=options)
 
 

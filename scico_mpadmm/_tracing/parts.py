@@ -2,21 +2,24 @@
 
 from collections import Counter
 from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._control import is_traced
+from .._settings import users_settings
 from .._trees import pytree, same, static
+from .reach import Reach
 from .template import Substitute, Template, split
-from .watch import Veto, Watch
+from .trial import Trial, rehearse
 
 _CHANGES_ALLOWED = 5  # of one part's template; past that, compiling costs more than it saves
 _TEMPLATES_KEPT = 1024
+_SIDE_EFFECTS = "has side effects, which compiling would drop"
 _templates: dict[Template, Template] = {}  # equal ones are made identical, to compare quickly
 
 
@@ -56,7 +59,23 @@ class Plain:
     meddles: bool = False
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+        with users_settings():
+            return self.function(*args)
+
+
+class _Request(NamedTuple):
+    """The arguments of :meth:`Parts.part`."""
+
+    name: str
+    owner: Any
+    function: Callable[..., Any]
+    examples: tuple[Any, ...]
+    differentiable: bool
+    counted: bool
+
+    @property
+    def call(self) -> Callable[..., Any]:
+        return partial(self.function, self.owner)
 
 
 @dataclass
@@ -64,7 +83,8 @@ class _Entry:
     owner: Any
     signature: tuple[Any, ...]  # the function first, and the arguments' types last
     part: Part | Plain
-    watch: Watch | None
+    reach: Reach | None
+    trial: Trial | None
     stamp: int  # when it was last found to hold
 
 
@@ -72,15 +92,18 @@ class Parts:
     """The parts of one solver's problem.
 
     Args:
-        jit: ``"auto"`` traces what the watch allows, ``True`` everything, and ``False`` nothing.
+        jit: ``"auto"`` traces what has no side effects, ``True`` everything, and ``False`` nothing.
 
     Attributes:
         differentiable: Whether parts must be fit for differentiation.
+        must_trace: Whether a part that runs as plain Python would be an error.
         substitute: Offers faster equivalents for operations in a trace.
     """
 
     def __init__(self, jit: bool | str) -> None:
-        self.jit, self.differentiable = jit, False
+        self.jit = jit
+        self.differentiable = False
+        self.must_trace = False
         self.substitute: Substitute | None = None
         self._entries: dict[str, _Entry] = {}
         self._substituted: set[str] = set()
@@ -92,13 +115,13 @@ class Parts:
         self._stamp += 1
 
     def retry(self) -> None:
-        """Give the plain parts another chance: they may only have been setting themselves up."""
+        """Give the plain parts another chance, as the user may have mended them."""
         self._retry_before = self._stamp = self._stamp + 1
 
     def kinds(self, part: Any) -> set[type]:
-        """Return the classes of SCICO's objects that took part in the trace of `part`."""
+        """Return the classes of SCICO's objects that `part` can reach."""
         return next(
-            (e.watch.kinds for e in self._entries.values() if e.part is part and e.watch), set()
+            (e.reach.kinds for e in self._entries.values() if e.part is part and e.reach), set()
         )
 
     def substituted(self) -> list[str]:
@@ -119,6 +142,7 @@ class Parts:
         function: Callable[..., Any],
         *examples: Any,
         differentiable: bool = False,
+        counted: bool = False,
     ) -> Part | Plain:
         """Return ``function(owner, *args)`` as a function of arguments like the `examples`.
 
@@ -128,9 +152,11 @@ class Parts:
             function: The function.
             *examples: Arrays, or nests of them.
             differentiable: Make this part fit for differentiation, even if the others are not.
+            counted: Whether the user may rely on its being called once an iteration. If it might
+                have side effects, it then runs as plain Python until such a call has shown none.
         """
         differentiable |= self.differentiable
-        signature: tuple[Any, ...] = function, differentiable, self.substitute
+        signature: tuple[Any, ...] = function, differentiable, self.substitute, self.must_trace
         old = self._entries.get(name)
         if old and not (old.signature[:-1] == signature and _identical(old.owner, owner)):
             old = None
@@ -138,23 +164,28 @@ class Parts:
             return old.part
         leaves, structure = jax.tree.flatten(examples)
         types = [(jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]
-        signature, call = (*signature, (structure, types)), partial(function, owner)
+        signature = *signature, (structure, types)
+        request = _Request(name, owner, function, examples, differentiable, counted)
         old = old if old and old.signature == signature else None
-        if old and self._holds(old, partial(_trace, call, examples, differentiable)):
+        if old and self._holds(old, request):
             old.stamp = self._stamp
             return old.part
-        part: Part | Plain
-        if not self.jit:
-            part, watch = Plain(call, "jit=False was given", True), None
-        else:
-            part, watch = self._vetted(name, call, examples, differentiable, first=old is None)
-        if old and (type(part) is type(old.part) is Plain or same(part, old.part)):
+
+        part: Part | Plain = Plain(request.call, "jit=False was given", meddles=True)
+        reach, trial = None, None
+        if self.jit:
+            part, reach, trial = self._vetted(request, first=old is None)
+        if old and isinstance(old.part, Plain) and isinstance(part, Plain):
+            vars(old.part).update(vars(part))  # so that the problem does not seem to have changed
+            part = old.part
+        elif old and same(part, old.part):
             part = old.part
         elif isinstance(part, Part) and (last := self._entries.get(name)):
             self._changes[name] += getattr(last.part, "template", None) != part.template
             if self._changes[name] > _CHANGES_ALLOWED and self.jit == "auto":
-                part = Plain(call, f"{name} keeps changing in ways that need a new compilation")
-        self._entries[name] = _Entry(owner, signature, part, watch, self._stamp)
+                reason = f"{name} keeps changing in ways that need a new compilation"
+                part = Plain(request.call, reason)
+        self._entries[name] = _Entry(owner, signature, part, reach, trial, self._stamp)
         return part
 
     def last(self, name: str, owner: Any) -> Part | Plain | None:
@@ -162,95 +193,111 @@ class Parts:
         entry = self._entries.get(name)
         return entry.part if entry and entry.owner is owner else None
 
-    def _holds(self, entry: _Entry, trace: Callable[..., Part]) -> bool:
+    def _holds(self, entry: _Entry, request: _Request) -> bool:
         if isinstance(entry.part, Plain):
-            return entry.stamp >= self._retry_before
-        assert entry.watch is not None
-        if entry.watch.snapshot.changed():
+            on_trial = entry.part.function is entry.trial
+            decided = on_trial and entry.trial is not None and not entry.trial.chances
+            return entry.stamp >= self._retry_before and not decided
+        assert entry.reach is not None
+        if entry.reach.snapshot.changed():
             return False
-        if entry.watch.sealed:
+        if entry.reach.sealed:
             return True
-        # The code can reach what it could when it was vetted, so it need not be watched again.
+        # The code can reach what it could when it was vetted, so it need not be vetted again.
         try:
-            return same(trace(self.substitute), entry.part)
+            return same(_trace(request, self.substitute), entry.part)
         except Exception:
             return False
-        finally:
-            entry.watch.snapshot.restore()
 
-    def _vetted(
-        self, name: str, call: Callable[..., Any], examples: Any, differentiable: bool, first: bool
-    ) -> tuple[Part | Plain, Watch]:
-        watches: list[Watch] = []
+    def _vetted(self, request: _Request, first: bool) -> tuple[Part | Plain, Reach, Trial | None]:
+        """Trace a part, unless its code does something that a trace would leave out."""
+        reach = Reach(request.function, request.owner)
+        wary = self.jit == "auto"
+        can_wait = wary and not self.must_trace
 
-        def substitute(equation: Any, values: Any) -> Any:
-            if function := self.substitute and self.substitute(equation, values):
-                self._substituted.add(name)
-            return function
+        def plain(reason: str, function: Callable[..., Any] = request.call) -> Plain:
+            obstacle = f"{request.name} runs as plain Python: {reach.culprit or 'it'} {reason}"
+            return Plain(function, obstacle, meddles=bool(reach.culprit))
 
-        self._substituted.discard(name)
+        if wary and reach.veto:
+            return plain(reach.veto), reach, None
+        if can_wait and reach.culprit and reach.messenger:
+            return plain(f"uses {reach.messenger}, which has side effects"), reach, None
 
-        def attempt(folding: bool = False) -> Part:
-            watches.append(watch := Watch(trusting=self.jit is True))
-            try:
-                with jax.ensure_compile_time_eval() if folding else nullcontext():
-                    part = _trace(call, examples, differentiable, substitute, watch)
-                if watch.has_side_effects():
-                    raise Veto(
-                        f"{watch.culprit or 'it'} has side effects, which compiling would drop"
-                    )
-                return part
-            except jax.errors.ConcretizationTypeError:
-                if folding:
-                    raise
-            finally:
-                watch.snapshot.restore()  # also whatever has set itself up with our placeholders
-            # The value asked for may be a constant's, such as a shape held in JAX arrays.
-            return attempt(folding=True)
+        trial = None
+        if reach.may_write:
+            trial = self._trial(request)
+            if trial.chances and can_wait and request.counted:
+                return plain("may have side effects, which a call will show", trial), reach, trial
+            trial.decide(request.examples)
+            if wary and not trial.passed:
+                return plain(_SIDE_EFFECTS), reach, trial
+        elif reach.sets_itself_up:
+            rehearse(request.call, request.examples)
+        if trial or reach.sets_itself_up:
+            reach = Reach(request.function, request.owner)
 
         try:
-            part = attempt()
-            if first and watches[0].culprit and self.jit == "auto" and _differ(part, attempt()):
-                raise Veto(f"{watches[0].culprit} does something else in each call")
-        except BaseException as error:
-            if isinstance(error, Veto):
-                reason = f"{name} runs as plain Python: {error}"
-            elif isinstance(error, Exception):
-                detail = str(error).strip().partition("\n")[0]
-                reason = f"{name} cannot be traced ({type(error).__name__}: {detail})"
-            else:
-                raise
-            return Plain(call, reason, bool(watches[-1].culprit)), watches[-1]
-        return part, watches[-1]
+            part = self._traced(request)
+            if wary and reach.snapshot.changed():
+                return plain(_SIDE_EFFECTS), reach, trial
+            if wary and first and reach.culprit and _differ(part, self._traced(request)):
+                return plain("does something else in each call"), reach, trial
+        except Exception as error:
+            detail = str(error).strip().partition("\n")[0]
+            obstacle = f"{request.name} cannot be traced ({type(error).__name__}: {detail})"
+            return Plain(request.call, obstacle, meddles=bool(reach.culprit)), reach, trial
+        return _with_own_constants(part), reach, trial
+
+    def _trial(self, request: _Request) -> Trial:
+        """Return the trial of this function, which parts with other arguments may share."""
+        for entry in self._entries.values():
+            ours = entry.signature[0] is request.function and _identical(entry.owner, request.owner)
+            trial = entry.trial if ours else None
+            if trial and (trial.passed or (trial.failed and entry.stamp >= self._retry_before)):
+                return trial
+        return Trial(request.function, request.owner)
+
+    def _traced(self, request: _Request) -> Part:
+        def substitute(equation: Any, values: Any) -> Any:
+            if function := self.substitute and self.substitute(equation, values):
+                self._substituted.add(request.name)
+            return function
+
+        self._substituted.discard(request.name)
+        try:
+            return _trace(request, substitute)
+        except jax.errors.ConcretizationTypeError:
+            # The value asked for may be a constant's, such as a shape held in JAX arrays.
+            with jax.ensure_compile_time_eval():
+                return _trace(request, substitute)
 
 
-def _trace(
-    call: Callable[..., Any],
-    examples: Any,
-    differentiable: bool,
-    substitute: Substitute | None,
-    watch: Watch | None = None,
-) -> Part:
-    leaves, structure = jax.tree.flatten(examples)
+def _trace(request: _Request, substitute: Substitute | None) -> Part:
+    leaves, structure = jax.tree.flatten(request.examples)
     structures = []
 
     def traced(*args: Any) -> list[Any]:  # a new function, since JAX remembers those it has traced
-        arguments = jax.tree.unflatten(structure, args)
-        with watch.watching() if watch else nullcontext():
-            result = call(*arguments)
+        result = request.call(*jax.tree.unflatten(structure, args))
         results, result_structure = jax.tree.flatten(result)
         structures.append(result_structure)
         return results
 
     inputs = tuple(jax.ShapeDtypeStruct(jnp.shape(v), jnp.result_type(v)) for v in leaves)
     trace = jax.make_jaxpr(traced)(*inputs)
-    template, constants = split(trace, differentiable, substitute)
+    template, constants = split(trace, request.differentiable, substitute)
     if len(_templates) > _TEMPLATES_KEPT:
         _templates.clear()
     outputs = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in trace.out_avals)
     return Part(
         constants, _templates.setdefault(template, template), structures[0], inputs, outputs
     )
+
+
+def _with_own_constants(part: Part) -> Part:
+    """Give a part that is to be kept constants which the user cannot change under it."""
+    constants = [v if isinstance(v, jax.Array) else np.array(v) for v in part.constants]
+    return replace(part, constants=constants)
 
 
 def _differ(a: Part, b: Part) -> bool:

@@ -97,11 +97,11 @@ def _foreign(parts: Parts, rule: Any, it: Iteration, memory: Any) -> Foreign:
     name = f"the rule {rule_name(rule)}"
     if not all(isinstance(leaf, _NUMERIC) for leaf in jax.tree.leaves(memory)):
         return Foreign(Plain(partial(_consult, rule), f"{name} keeps more than arrays", True), True)
-    part = parts.part(name, rule, _consult, _without_operators(it), memory)
+    part = parts.part(name, rule, _consult, _without_operators(it), memory, counted=True)
     if MissingOperators.__name__ not in obstacle(part):
         return Foreign(part, bool(obstacle(part)))
     if not obstacle(it.adjoint):
-        part = parts.part(f"{name}, with the operators,", rule, _consult, it, memory)
+        part = parts.part(f"{name}, with the operators,", rule, _consult, it, memory, counted=True)
     return Foreign(part, True)
 
 

@@ -1,72 +1,80 @@
-"""The contents of some mutable objects, kept to tell whether they change and to put them back."""
+"""Telling whether some mutable objects have changed, without copying them or writing to them."""
 
 import operator
+import zlib
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Mapping
+from functools import partial
+from types import CellType
 from typing import Any
 
 import numpy as np
 
 CONTAINERS = dict, list, set, deque
 
+#: Bytes of an array up to which a checksum costs less than tracing a function again.
+LARGE_ARRAY = 2**20
+_CHUNK = 2**16  # elements of a scattered array that are gathered at a time
+_UNBOUND = object()
+
 
 class Snapshot:
-    """Shallow copies of containers, classes and NumPy arrays."""
+    """Which objects some containers and variables refer to, and checksums of NumPy arrays."""
 
     def __init__(self) -> None:
-        self._saved: dict[int, tuple[Any, Any, Any]] = {}
+        self._references: list[tuple[Callable[[], tuple[Any, ...]], tuple[Any, ...]]] = []
+        self._checksums: list[tuple[np.ndarray, int]] = []
 
-    def add(self, obj: Any) -> None:
-        """Record what `obj` holds now, unless it is recorded already."""
-        if id(obj) in self._saved:
-            return
-        if isinstance(obj, np.ndarray):
-            self._saved[id(obj)] = obj, None, obj.tobytes()
-        else:
-            named = isinstance(obj, dict | type)
-            keys = list(vars(obj) if isinstance(obj, type) else obj) if named else None
-            self._saved[id(obj)] = obj, keys, list(_items(obj))
+    def add_container(self, container: Any) -> tuple[Any, ...]:
+        """Record the items of a collection, or the values of a mapping, and return them."""
+        return self._add(partial(_items, container))
 
-    def changed(self) -> list[Any]:
-        """Return the objects that no longer hold what they held."""
-        return [obj for obj, _, then in self._saved.values() if not _holds(obj, then)]
+    def add_variable(self, scope: Mapping[str, Any], name: str) -> tuple[Any, ...]:
+        """Record one name of a namespace, and return its value if it has one."""
+        return self._add(partial(_variable, scope, name))
 
-    def only_filled_in(self, obj: Any) -> bool:
-        """Tell whether `obj` is a dict that still has every value that was not ``None``."""
-        _, keys, then = self._saved[id(obj)]
-        if not isinstance(obj, dict):
-            return False
-        return all(old is None or obj.get(k) is old for k, old in zip(keys, then, strict=True))
+    def add_cell(self, cell: CellType) -> tuple[Any, ...]:
+        """Record a variable of a closure, and return its value if it has one."""
+        return self._add(partial(_cell, cell))
 
-    def restore(self) -> None:
-        """Undo the changes."""
-        for obj in self.changed():
-            _, keys, then = self._saved[id(obj)]
-            if isinstance(obj, np.ndarray):
-                obj[...] = np.frombuffer(then, obj.dtype).reshape(obj.shape)
-            elif isinstance(obj, type):
-                for name in set(vars(obj)) - set(keys):
-                    delattr(obj, name)
-                for name, value in zip(keys, then, strict=True):
-                    if vars(obj).get(name) is not value:
-                        setattr(obj, name, value)
-            elif isinstance(obj, dict):
-                obj.clear()
-                for key, value in zip(keys, then, strict=True):
-                    obj[key] = value
-            else:
-                obj.clear()
-                (obj.update if isinstance(obj, set) else obj.extend)(then)
+    def add_array(self, array: np.ndarray) -> None:
+        """Record the contents of an array."""
+        self._checksums.append((array, _checksum(array)))
+
+    def changed(self) -> bool:
+        """Tell whether anything is no longer as it was recorded."""
+        for read, then in self._references:
+            now = read()
+            if len(now) != len(then) or not all(map(operator.is_, now, then)):
+                return True
+        return any(_checksum(array) != then for array, then in self._checksums)
+
+    def _add(self, read: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+        values = read()
+        self._references.append((read, values))
+        return values
 
 
-def _items(obj: Any) -> Iterable[Any]:
-    if isinstance(obj, type):
-        return vars(obj).values()
-    return obj.values() if isinstance(obj, dict) else obj
+def _items(container: Any) -> tuple[Any, ...]:
+    # One call of tuple is atomic, so another thread may be adding to the container.
+    return tuple(container.values() if isinstance(container, Mapping) else container)
 
 
-def _holds(obj: Any, then: Any) -> bool:
-    if type(then) is bytes:
-        return obj.tobytes() == then
-    now: Any = _items(obj)
-    return len(now) == len(then) and all(map(operator.is_, now, then))
+def _variable(scope: Mapping[str, Any], name: str) -> tuple[Any, ...]:
+    value = scope.get(name, _UNBOUND)
+    return () if value is _UNBOUND else (value,)
+
+
+def _cell(cell: CellType) -> tuple[Any, ...]:
+    try:
+        return (cell.cell_contents,)
+    except ValueError:  # not assigned yet
+        return ()
+
+
+def _checksum(array: np.ndarray) -> int:
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+    result = zlib.crc32(repr((array.shape, array.dtype.str)).encode())
+    for chunk in np.nditer(array, flags, buffersize=_CHUNK):
+        result = zlib.crc32(np.ascontiguousarray(chunk).view(np.uint8), result)
+    return result

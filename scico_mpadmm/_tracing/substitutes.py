@@ -50,6 +50,14 @@ def closed_form(op: Any, x: Any) -> Invariant | None:
     return Differences(axes, circular, append == 0, stacked=not is_nested(op.output_shape))
 
 
+def convolved_axes(op: Any, x: Any) -> int | None:
+    """Return along how many axes `op` is a circular convolution that mixes no others, if it is."""
+    if type(op) is not linop.CircularConvolve or not _is_untouched(op):
+        return None
+    broadcasts_x = tuple(op.output_shape[-x.ndim :]) != x.shape
+    return None if broadcasts_x or op.input_dtype != x.dtype else op.ndims
+
+
 def _is_untouched(op: Any) -> bool:
     """Tell whether an operator applies its own methods, compiled or not."""
     methods = (getattr(method, "__wrapped__", method) for method in (op._eval, op._adj))

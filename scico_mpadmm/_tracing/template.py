@@ -7,7 +7,7 @@ Whatever cannot be taken out counts by its value, so equal templates always comp
 
 import functools
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,6 +25,8 @@ _BODIES = {"cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr"), "scan":
 #: ``substitute(equation, values)`` is given the operands' values, ``None`` where not constant. It
 #: may return a function that computes the same from the operands that are not.
 Substitute = Callable[[Any, Sequence[Any]], Callable[..., Any] | None]
+#: For some registers, ``function(register, primitive, *operands)`` that computes it instead.
+Replacements = Mapping[int, Callable[..., Any]]
 
 
 class _Block(NamedTuple):
@@ -83,22 +85,28 @@ class Template:
             for step in self.block.instructions
         )
 
-    def evaluate(self, constants: Sequence[Any], *args: Any) -> list[Any]:
+    def evaluate(
+        self, constants: Sequence[Any], *args: Any, replaced: Replacements | None = None
+    ) -> list[Any]:
         """Compute the outputs from the constants that came with this or an equal template."""
         registers = {r: np.frombuffer(data, dtype)[0] for r, dtype, data in self.fixed}
         registers.update(zip(self.arrays, constants, strict=False))
         for group, vector in zip(self.numbers, constants[len(self.arrays) :], strict=True):
             for i, register in enumerate(group):
                 registers[register] = jax.lax.index_in_dim(vector, i, keepdims=False)
-        return self._run(self.block, registers, args)
+        return self._run(self.block, registers, args, replaced or {})
 
-    def _run(self, block: _Block, outer: dict[int, Any], args: Sequence[Any]) -> list[Any]:
+    def _run(
+        self, block: _Block, outer: dict[int, Any], args: Sequence[Any], replaced: Replacements
+    ) -> list[Any]:
         registers = outer | dict(zip(block.inputs, args, strict=True))
         for primitive, settings, operands, results, bodies in block.instructions:
             values = [registers[r] for r in operands]
             if bodies:
-                calls = [lambda *a, body=body: self._run(body, registers, a) for body in bodies]
+                calls = [lambda *a, body=body: self._run(body, registers, a, {}) for body in bodies]
                 answer = _control_flow(primitive.name, settings.values, calls, values)
+            elif results and results[0] in replaced:
+                answer = [replaced[results[0]](results[0], primitive, *values)]
             elif self.differentiable and primitive.name in GUARDED:
                 answer = [GUARDED[primitive.name](*values)]
             else:
@@ -110,7 +118,7 @@ class Template:
 def split(
     trace: ClosedJaxpr, differentiable: bool, substitute: Substitute | None
 ) -> tuple[Template, list[Any]]:
-    """Return the template of `trace`, and its constants. NumPy arrays are copied."""
+    """Return the template of `trace`, and its constants, which may be the user's own arrays."""
     builder = _Builder(differentiable, substitute)
     block = builder.block(trace)
     groups = builder.numbers.items()
@@ -153,13 +161,14 @@ class _Builder:
         jaxpr, constants = getattr(trace, "jaxpr", trace), getattr(trace, "consts", ())
         known = dict(zip(jaxpr.invars, args, strict=True))
         for variable, value in zip(jaxpr.constvars, constants, strict=True):
-            own = value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)
-            known[variable] = _Constant(own, False)
+            if not isinstance(value, jax.Array):
+                value = np.asarray(value, variable.aval.dtype)
+            known[variable] = _Constant(value, False)
 
         def read(atom: Any) -> Any:
             if isinstance(atom, Literal):
                 like: Any = atom.aval
-                return _Constant(np.array(atom.val, like.dtype), not like.shape)
+                return _Constant(np.asarray(atom.val, like.dtype), not like.shape)
             return known[atom]
 
         for equation in _needed(jaxpr):

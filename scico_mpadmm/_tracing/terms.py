@@ -17,6 +17,7 @@ from scico.numpy.util import is_nested
 from .._quadratic import Quadratic
 from .._steps.terms import Dense, Diagonal, Form, Hermitian, LeastSquares, Linear, Mapped, conjugate
 from .._trees import cast, inner, total
+from .domain import Continued, continued
 from .functionals import inherits, unscaled
 from .parts import Part, Parts, Plain
 from .substitutes import closed_form, traceable
@@ -92,25 +93,33 @@ def least_squares(parts: Parts, name: str, f: Any, x: Any, scale: Any = 1.0) -> 
 
 def value(parts: Parts, name: str, f: Any, x: Any) -> Part | Plain:
     """Return the value of `f`, as a function."""
-    return parts.part(f"the value of {name}", f, _value, x)
+    return parts.part(f"the value of {name}", f, _value, x, counted=True)
 
 
 def slope(parts: Parts, name: str, f: Any, x: Any) -> Part | Plain:
     """Return the value and the gradient of `f`, as a function."""
-    own = parts.part(
-        f"the value of {name}, to be differentiated,", f, _value, x, differentiable=True
-    )
+    own = _differentiable_value(parts, name, f, x)
     if isinstance(own, Plain):
         return parts.part(f"the gradient of {name}", f, _slope, x)
     return parts.part(f"the gradient of {name}", own, _slope, x)
 
 
+def domain(parts: Parts, name: str, f: Any, x: Any) -> Continued | None:
+    """Return the continuation of `f` beyond the edges of its domain, if any are known."""
+    return continued(_differentiable_value(parts, name, f, x))
+
+
+def _differentiable_value(parts: Parts, name: str, f: Any, x: Any) -> Part | Plain:
+    label = f"the value of {name}, to be differentiated,"
+    return parts.part(label, f, _value, x, differentiable=True)
+
+
 def prox(parts: Parts, name: str, f: Any, x: Any, by_row: bool = False) -> Part | Plain:
     """Return the prox of `f`, with one step or, if `by_row`, a step for each element."""
     real = np.finfo(x.dtype).dtype
-    step = _blank(x.shape if by_row else (), real)
+    step = jax.tree.map(_ones_like, _blank(x.shape if by_row else (), real))
     label = f"the prox of {name}" + ", row by row," * by_row
-    return parts.part(label, f, _prox, x, step, x)
+    return parts.part(label, f, _prox, x, step, x, counted=True)
 
 
 def row_groups(parts: Parts, name: str, f: Any, x: Any) -> tuple[int, ...] | None:
@@ -122,22 +131,25 @@ def row_groups(parts: Parts, name: str, f: Any, x: Any) -> tuple[int, ...] | Non
     if inherits(norm, functional.L21Norm, "prox") and norm.l2_axis is not None:
         return None if isinstance(x, BlockArray) else tuple(np.ravel(norm.l2_axis).tolist())
 
-    def acts_by_element(part: Part | Plain) -> bool:
-        if isinstance(part, Plain):
-            return False
-        varying = set(part.template.block.inputs)
-        for step in part.template.block.instructions:
-            if varying.intersection(step.operands):
-                if step.primitive.name not in _ELEMENTWISE:
-                    return False
-                varying.update(step.results)
-            elif step.bodies:
-                return False
-        return True
-
     if isinstance(parts.last(f"the prox of {name}", f) or prox(parts, name, f, x), Plain):
         return None
-    return () if acts_by_element(prox(parts, name, f, x, by_row=True)) else None
+    by_row = prox(parts, name, f, x, by_row=True)
+    return () if isinstance(by_row, Part) and _acts_by_element(by_row) else None
+
+
+def _acts_by_element(prox: Part) -> bool:
+    """Tell whether each element of a prox depends only on the same element of its arguments."""
+    block, count = prox.template.block, len(prox.outputs)
+    # Each argument has a register for each block of a BlockArray, and so has the result.
+    sources = {register: i % count for i, register in enumerate(block.inputs)}
+    for step in block.instructions:
+        blocks = {sources[register] for register in step.operands if register in sources}
+        if not blocks:
+            continue
+        if len(blocks) > 1 or step.primitive.name not in _ELEMENTWISE:
+            return False
+        sources |= dict.fromkeys(step.results, blocks.pop())
+    return all(sources.get(register, i) == i for i, register in enumerate(block.outputs))
 
 
 def subproblem_objective(parts: Parts, name: str, f: Any, ops: Any, *examples: Any) -> Part | Plain:
@@ -202,6 +214,10 @@ def _blank(shape: Any, dtype: Any) -> Any:
 def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Return read-only zeros that take no memory."""
     return np.broadcast_to(np.zeros((), dtype), shape)
+
+
+def _ones_like(array: Any) -> np.ndarray:
+    return np.broadcast_to(np.ones((), array.dtype), array.shape)
 
 
 def _number(scale: Any) -> Any:

@@ -9,8 +9,10 @@ from scico.linop import LinearOperator
 from scico.optimize.admm import GenericSubproblemSolver, SubproblemSolver
 
 from .._control import at_once
+from .._settings import solvers_settings
 from .._tracing import terms
 from .._trees import zeros
+from ..rules import Fixed
 from ..rules._names import Penalty
 from ._optimizer import AdaptiveADMM
 from ._placement import like_data
@@ -68,6 +70,7 @@ class ADMM(AdaptiveADMM):
             ``jax.vmap`` and ``jax.grad``.
     """
 
+    @solvers_settings()
     def __init__(
         self,
         f: Functional | None,
@@ -110,6 +113,9 @@ class ADMM(AdaptiveADMM):
         self.z_list, self.z_list_old = self.z_init(x0)
         self.u_list = self.u_init(x0)
         self._finish_init(**kwargs)
+
+    def _is_scicos_algorithm(self) -> bool:
+        return isinstance(self.penalty, Fixed) and not self.tol
 
     def _check_lists(self) -> None:
         for name, value in (("g_list", self.g_list), ("C_list", self.C_list)):

@@ -14,6 +14,7 @@ from .._checks import number
 from .._control import Birthplace, is_outermost, is_staging, is_traced
 from .._core import start
 from .._core.problem import Policy, Problem, State
+from .._settings import solvers_settings
 from .._tracing import rule as traced_rules
 from .._tracing.engine import Engine
 from .._trees import numpy_for, real_type, same
@@ -22,6 +23,7 @@ from ..rules._names import Penalty, as_rule
 from ._diagnose import check_data
 from ._penalties import parse_rho
 from ._setup import Setup
+from ._sketches import FirstSketch
 from ._solvers import Attached
 from ._statistics import overridden
 from ._tuning import Tuned, Tuning
@@ -53,6 +55,7 @@ class Attributes(scico.optimize.ADMM):
         self.converged = False
         self._engine = Engine(jit)
         self._setup = Setup(self._engine.jit)
+        self._note_context()
         self._show_rho = show_rho
         self._birthplace = Birthplace()
         self._rho_rows: list[np.ndarray] = []
@@ -60,6 +63,14 @@ class Attributes(scico.optimize.ADMM):
         self._last: State | None = None
         self._last_version = self._last_layout = 0
         self._in_callback = False
+
+    def _is_scicos_algorithm(self) -> bool:
+        """Tell whether SCICO's own ``step`` could do the work."""
+        return False
+
+    def _note_context(self) -> None:
+        """Tell the parts whether they are inside a transformation that cannot run plain Python."""
+        self._setup.parts.must_trace = not is_outermost() and not self._is_scicos_algorithm()
 
     def _start_penalties(self, statement: Statement, tuning: Tuning, rho_list: Any) -> None:
         """Derive the problem for the first time, and set the penalties that it starts with."""
@@ -69,7 +80,7 @@ class Attributes(scico.optimize.ADMM):
         for j in np.flatnonzero(tuning.left_out & (tuning.pins | tuning.denoisers(statement)))[:1]:
             why = "is pinned" if tuning.pins[j] else "belongs to a denoiser (has_eval is False)"
             raise ValueError(f"rho_list[{j}] must be given: it {why}, so it will not adapt.")
-        self._first_problem = self._derive(statement, objective=False)
+        self._first_sketch = FirstSketch(self._derive(statement, objective=False), statement)
         if tuning.left_out.any():
             typical = self._setup.scale().typical
             xp = numpy_for(typical, rho)
@@ -147,6 +158,7 @@ class Attributes(scico.optimize.ADMM):
 
     def _derive(self, statement: Statement, objective: bool) -> Problem:
         rule = self.penalty = as_rule(self.penalty)
+        self._note_context()
         self._tuning.plain_update = self._alpha is not None
         self._tuning.own_step = overridden(self, "step")
         needs = self._tuning.needs(statement, rule, objective, self.tol > 0)
@@ -159,6 +171,7 @@ class Attributes(scico.optimize.ADMM):
         self._setup.parts.suspect()
         return self._gather()[0]
 
+    @solvers_settings()
     def _gather(self, wanted: Sequence[str] | None = None) -> tuple[Problem, Policy, State]:
         """Read the attributes, taking in whatever the user has changed.
 

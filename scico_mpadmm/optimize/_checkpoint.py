@@ -36,7 +36,7 @@ def save(solver: Attributes, path: Any) -> None:
         "version": _VERSION,
         **_identity.describe(solver, problem, state),
         "rule": rule_name(solver._rule),
-        "x_step": type(problem.x.step).__name__,
+        "x_step": problem.x.step.stored_as or type(problem.x.step).__name__,
         "since": int(state.since),
         "left_out": solver._tuning.left_out.tolist(),
         "itnum": int(solver.itnum) + solver._in_callback,
@@ -45,7 +45,7 @@ def save(solver: Attributes, path: Any) -> None:
     }
     variables = _variables(solver) | {"memory": state.memory, "rows": state.rows}
     variables["acceleration"] = state.history
-    if problem.x.step.stateful:
+    if problem.x.step.stored_as:
         variables["x_memory"] = state.x_memory
     arrays = {"rho": solver._last_rho, "rho_history": solver.rho_history}
     for name, tree in variables.items():
@@ -125,7 +125,7 @@ def _restore(solver: Attributes, arrays: dict[str, np.ndarray], strict: bool) ->
     if strict:
         if header["version"] == 1:
             _upgrade(header, arrays, solver._rule, fresh)
-        same_step = problem.x.step.stateful and header["x_step"] == type(problem.x.step).__name__
+        same_step = header["x_step"] == problem.x.step.stored_as
         state = state._replace(
             memory=_take(arrays, "memory", fresh.memory, loose=True),
             rows=_take_if_alike(arrays, "rows", fresh.rows),

@@ -10,6 +10,7 @@ from scico.functional import Functional
 from scico.optimize.admm import SubproblemSolver
 
 from .._control import at_once
+from .._settings import solvers_settings
 from .._tracing.terms import owned
 from .._trees import numpy_for, zeros
 from ..rules import Blocks
@@ -70,6 +71,7 @@ class MulticonstraintADMM(AdaptiveADMM):
         u_list (list): The scaled multipliers :math:`y_j / \rho_j`, an array for each operator.
     """
 
+    @solvers_settings()
     def __init__(
         self,
         f: Functional | None,

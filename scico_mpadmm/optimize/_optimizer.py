@@ -6,17 +6,22 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from typing import IO, Any
+from typing import IO, Any, NoReturn
 
+import jax
 import numpy as np
 import scico.optimize
 
 from .._checks import integer
-from .._core.iteration import Wanted, dual_residual, operators, outline, primal_residual
+from .._core.iteration import Wanted, dual_residual, iterate, operators, outline, primal_residual
+from .._core.problem import Policy, Problem, State
 from .._core.start import EMPTY
 from .._core.stopping import ConvergenceWarning
+from .._settings import solvers_settings, user_debugs_nans
+from .._steps.accuracy import Status
 from .._steps.base import Subproblem
 from .._tracing.engine import Batch
+from .._tracing.parts import Part
 from ..rules._names import rule_name
 from . import _checkpoint, _identity, _statistics, _transformed
 from ._attributes import Attributes
@@ -33,6 +38,7 @@ class AdaptiveADMM(Attributes):
         self._own_statistics = None if "itstat_func" in options else self.itstat_insert_func
         self._first_data = _identity.data_of(self)
         self._trouble = ""
+        self._blocked = False
         self._warned: set[str] = set()
 
     @property
@@ -101,9 +107,9 @@ class AdaptiveADMM(Attributes):
                     self._call_back(callback)
                 if not finite:
                     break
-                if self.itnum == first + 1 and not self.compiled:
-                    self._setup.parts.retry()
             else:
+                if count and self._blocked:
+                    self._complain(_statistics.MESSAGES[Status.BLOCKED])
                 if self.tol and not self.converged:
                     _warn(
                         f"The residuals did not fall to tol={self.tol:g} in maxiter={count} "
@@ -139,21 +145,39 @@ class AdaptiveADMM(Attributes):
         if len(self._rho_rows) == done:
             self._setup.parts.suspect()
             problem, policy, new = self._gather()
-            self._commit(self._engine.conclude(problem, policy, old, new))
+            with solvers_settings():
+                self._commit(self._engine.conclude(problem, policy, old, new))
 
+    @solvers_settings()
     def _advance(self, most: int, figures: bool = True) -> Batch:
         problem, policy, state = self._gather()
         if misfit := next(filter(None, (planned.misfit for planned in self._setup.planned)), ""):
             self._complain(f"does not fit the problem, so it leads to another minimizer: {misfit}")
         wanted = Wanted(self._wanted(), np.bool_(figures))
         batch = self._engine.advance(problem, policy, wanted, state, most)
+        if user_debugs_nans() and not batch.verdict.finite:
+            self._find_nan(problem, policy, state)
         if self._setup.meddles or not self._engine.compiled:
             self._setup.parts.suspect()
-        reported = _statistics.as_scicos(batch.figures, len(batch.rho), self._real)
+        reported = _statistics.as_scicos(batch)
+        self._blocked = "message" not in batch.figures and reported["status"] == [Status.BLOCKED]
         self._commit(batch := batch._replace(figures=reported))
         if self._x_solver:
             self._x_solver.publish(reported)
         return batch
+
+    def _find_nan(self, problem: Problem, policy: Policy, state: State) -> NoReturn:
+        """Repeat a failed iteration with the user's own functions, for ``jax_debug_nans`` to see."""
+        plain = jax.tree.map(
+            lambda node: self._setup.parts.untraced(node, "NaN is being looked for"),
+            problem,
+            is_leaf=lambda node: isinstance(node, Part),
+        )
+        if self._engine.compiled:
+            iterate(plain, policy, Wanted(), state)
+        raise FloatingPointError(
+            f"invalid value (nan or inf) encountered in iteration {self.itnum}"
+        )
 
     def _commit(self, batch: Batch) -> None:
         """Write the outcome of some iterations to the attributes, unless it is an error."""
@@ -235,6 +259,7 @@ class AdaptiveADMM(Attributes):
         rho = self._rho_rows[-1][-1].astype(self._real) if unchanged else state.rho
         return operators(problem), EMPTY._replace(z=state.z, z_old=state.z_old, rho=rho)
 
+    @solvers_settings()
     def norm_primal_residual(self, x: Any = None) -> Any:
         r"""Return :math:`(\sum_j \rho_j \|A_j x + B_j z - c_j\|^2)^{1/2}`.
 
@@ -247,6 +272,7 @@ class AdaptiveADMM(Attributes):
         images = self._engine.call(Subproblem.apply, problem.x, self.x if x is None else x)
         return self._engine.call(primal_residual, outline(problem), state, images)
 
+    @solvers_settings()
     def norm_dual_residual(self) -> Any:
         r"""Return :math:`\|\sum_j \rho_j A_j^H B_j (z^{(k)} - z^{(k-1)})\|`.
 

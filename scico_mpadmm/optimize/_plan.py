@@ -12,6 +12,7 @@ from scico.optimize import admm
 
 from .._steps import choose
 from .._steps.cg import CGStep
+from .._steps.continued_cg import ContinuedCGStep
 from .._steps.generic import SciPyStep
 from .._steps.terms import Dense, Diagonal
 from .._tracing import terms
@@ -20,7 +21,7 @@ from .._tracing.functionals import inherits
 from .._trees import is_single
 from ._preconditioned import PreconditionedCGSolver
 from ._solvers import Delegated
-from ._structure import Freedom, Planned, best_step, by_structure, find_bank, refuse
+from ._structure import CGLimits, Freedom, Planned, best_step, by_structure, find_bank, refuse
 from ._variable import Traced
 
 _MATRICES = linop.MatrixOperator, linop.Diagonal, linop.ScaledIdentity, linop.Identity
@@ -70,10 +71,16 @@ def _linear(side: Traced, solver: Any, freedom: Freedom) -> Planned | None:
     if not _suits_scico(side):
         return None
     most, M = settings["maxiter"], settings.get("M")
-    if freedom.substitute and M is None and most > 0:
-        return best_step(side, freedom, most=most, tabulate=False)
-    M = terms.preconditioner(side.parts, M, side.variable.value)
     tol, atol = float(settings["tol"]), float(settings.get("atol", 0))
+    if freedom.substitute and M is None and most > 0:
+        planned = best_step(side, freedom, CGLimits(tol, atol, most))
+        if not planned.sub.step.exact or from_jax:
+            return planned
+        # SCICO's CG reports its residual, so the step that stands in for it measures its own.
+        return planned._replace(
+            sub=replace(planned.sub, step=replace(planned.sub.step, check=True))
+        )
+    M = terms.preconditioner(side.parts, M, side.variable.value)
     step = CGStep(tol, atol, most, M, from_jax, freedom.automatic)
     return Planned(side.subproblem(step), "CG, as in LinearSubproblemSolver")
 
@@ -82,7 +89,7 @@ def _preconditioned(side: Traced, solver: Any, freedom: Freedom) -> Planned | No
     if not solver._suits(side.variable.f, side.variable.value.shape):
         return None
     steady = not obstacle(side.survey.ops)
-    step = choose.preconditioned(side.survey, freedom.rows, steps=solver.steps, steady=steady)
+    step = ContinuedCGStep(choose.preconditioner(side.survey, freedom.rows), solver.steps, steady)
     return Planned(side.subproblem(step), "preconditioned CG, as given", True)
 
 
@@ -91,9 +98,10 @@ def _matrix(side: Traced, solver: Any, freedom: Freedom) -> Planned | None:
     typed = all(isinstance(op, Dense | Diagonal) for op in side.survey.ops)
     if not (_suits_scico(side) and known and typed and choose.can_factorise(side.survey)):
         return None
-    step = choose.matrix(side.survey, freedom.by_row)
-    step = replace(step, refine=freedom.substitute, check=bool(solver.check_solve))
-    return Planned(side.subproblem(step), "LU factors, as in MatrixSubproblemSolver", True, True)
+    build = choose.corrected if freedom.substitute else choose.matrix
+    step = replace(build(side.survey, freedom.by_row), check=bool(solver.check_solve))
+    rows = choose.takes_rows(side.survey)
+    return Planned(side.subproblem(step), "LU factors, as in MatrixSubproblemSolver", rows, rows)
 
 
 def _circular(side: Traced, solver: Any, freedom: Freedom) -> Planned | None:

@@ -7,7 +7,9 @@ from scico.numpy.util import is_nested
 from scico.optimize.admm import SubproblemSolver
 
 from .._checks import integer
-from .._steps.choose import preconditioned
+from .._settings import solvers_settings
+from .._steps.choose import preconditioner
+from .._steps.continued_cg import ContinuedCGStep
 from .._tracing.parts import Parts
 from ._solvers import Attached
 from ._variable import Traced, Variable
@@ -48,6 +50,7 @@ class PreconditionedCGSolver(SubproblemSolver):
             raise TypeError("PreconditionedCGSolver requires x to be an array, not a BlockArray.")
         super().internal_init(admm)
 
+    @solvers_settings()
     def solve(self, x0: Any) -> Any:
         """Return the next :math:`x`, starting from `x0`."""
         admm, last = self.admm, vars(self).get("_traced")
@@ -56,10 +59,12 @@ class PreconditionedCGSolver(SubproblemSolver):
         parts.suspect()
         variable = Variable("x", x0, admm.f, "f", ops, Attached(self, admm))
         side = self._traced = Traced(parts, variable, admm.u_list, last)
-        sub = side.subproblem(preconditioned(side.survey, [None] * len(ops), steps=self.steps))
+        sub = side.subproblem(
+            ContinuedCGStep(preconditioner(side.survey, [None] * len(ops)), self.steps)
+        )
         targets = [z - u for z, u in zip(admm.z_list, admm.u_list, strict=True)]
         memory = sub.step.start(sub, x0, targets, admm.rho_list)
-        return sub.step.bind(sub)(targets, admm.rho_list, x0, memory).x
+        return sub.step.bind(sub)(targets, admm.rho_list, x0, memory, None).x
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_traced"}

@@ -37,6 +37,7 @@ class Needs(NamedTuple):
     Attributes:
         automatic: The rule leaves the algorithm to us.
         substitute: Better steps and kernels may take the place of SCICO's.
+        strict: The problem may not be convex, so each step must meet a fixed tolerance.
         by_row: For each operator, whether its rows may have penalties of their own; ``None`` for
             where that pays.
         adapt_rows: Whether, where that is left to us, they may adapt and not only be evened out.
@@ -46,6 +47,7 @@ class Needs(NamedTuple):
 
     automatic: bool
     substitute: bool
+    strict: bool
     by_row: Sequence[bool | None]
     adapt_rows: bool
     objective: bool
@@ -79,10 +81,9 @@ class Setup:
         self._seen: Any = None
         self._derived: dict[Any, Any] = {}
 
-    def __deepcopy__(self, memo: Any) -> "Setup":
-        copy = Setup(self.parts.jit)
-        copy.version, copy.layout = self.version, self.layout
-        return copy
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy or a pickle keeps the counts alone, and derives the rest again."""
+        return Setup, (self.parts.jit,), {"version": self.version, "layout": self.layout}
 
     def allow_substitutes(self, allowed: bool) -> None:
         """Say whether faster operations may take the place of SCICO's in the parts."""
@@ -165,7 +166,8 @@ class Setup:
                 rows[j], axes[j] = even if groups == () else None, groups if adapts else None
 
         def freedom(rows: Sequence[Any], adaptable: Sequence[bool]) -> Freedom:
-            return Freedom(needs.automatic, needs.substitute, statement.per_row, rows, adaptable)
+            options = needs.automatic, needs.substitute, needs.strict, statement.per_row
+            return Freedom(*options, rows, adaptable)
 
         first = plan(x, freedom(rows, [a is not None for a in axes]))
         self.rows = [weights if first.even_rows else None for weights in rows]

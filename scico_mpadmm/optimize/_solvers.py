@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from scico.optimize import admm
 
+from .._settings import users_settings
+from .._steps.accuracy import Pace
 from .._steps.base import Solution, Solve, Step, Subproblem
 from .._steps.generic import REPORTED
 
@@ -73,7 +75,10 @@ class Attached:
         elif getattr(solver, "check_solve", False):
             solver.accuracy = last.get("accuracy")
         elif getattr(solver, "cg_function", None) == "scico":
-            solver.info = {"num_iter": int(last["num_iter"]), "rel_res": last["rel_res"]}
+            solver.info = {
+                "num_iter": int(last["num_iter"]),
+                "rel_res": last.get("rel_res", np.nan),
+            }
 
 
 class _OnDemand:
@@ -127,9 +132,12 @@ class Delegated(Step):
         return f"{type(self.attached.solver).__name__} is called as it is"
 
     def bind(self, sub: Subproblem) -> Solve:
-        def solve(targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any) -> Solution:
+        def solve(
+            targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any, pace: Pace | None
+        ) -> Solution:
             if isinstance(self.attached.owner, StandIn):
                 self.attached.owner.pose(targets, weights)
-            return Solution(jax.device_put(self.attached.current().solve(x)))
+            with users_settings():
+                return Solution(jax.device_put(self.attached.current().solve(x)))
 
         return solve

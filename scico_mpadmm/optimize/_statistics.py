@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._steps.accuracy import Status
 from .._tracing.engine import Batch
 
 _FIGURES = {
@@ -21,6 +22,14 @@ _FIGURES = {
 }
 _LAST_RHO = "_rho_rows[-1][-1]"
 _MOST_SHOWN = 8
+#: What ``info["message"]`` says of an x-step.
+MESSAGES = {
+    Status.SOLVED: "was solved to the accuracy that the iteration needs",
+    Status.OUT_OF_STEPS: "ran out of steps before it was accurate enough",
+    Status.NO_DESCENT: "found no lower point, though its gradient is not small",
+    Status.BLOCKED: "is stuck at the edge of the functional's domain",
+    Status.NOT_FINITE: "was part of an iteration that gave NaN or infinity",
+}
 
 
 def rho_columns(count: int) -> dict[str, str]:
@@ -57,28 +66,32 @@ def rows(
     return zip(*(columns[e] for e in expressions), strict=True)
 
 
-def as_scicos(figures: dict[str, Any], count: int, real: Any) -> dict[str, Any]:
-    """Add what SCICO's solvers report, where another step has stood in for them.
+def as_scicos(batch: Batch) -> dict[str, Any]:
+    """Return the figures with what SCICO's solvers report, where another step has stood in.
 
-    An exact step counts as one step that leaves a residual of round-off.
+    An exact step counts as one step. A figure that was not measured stays NaN.
     """
+    figures, count = batch.figures, len(batch.rho)
 
     def column(name: str, default: Any) -> np.ndarray:
         values = np.asarray(figures.get(name, [np.nan] * count))
-        return np.where(np.isnan(values), default, values)
+        return np.where(np.isnan(values), default, values).astype(int)
 
     if "message" in figures:  # SciPy's own
         return figures
-    steps = column("num_iter", 1).astype(int)
+    steps = column("num_iter", 1)
+    evaluations = column("nfev", steps)
+    status = Status(column("status", Status.SOLVED)[-1])
+    if not batch.verdict.finite:
+        status = Status.NOT_FINITE
     return figures | {
         "num_iter": steps,
         "nit": steps,
-        "nfev": (evaluations := column("nfev", steps).astype(int)),
+        "nfev": evaluations,
         "njev": evaluations,
-        "rel_res": column("rel_res", np.finfo(real).eps),
-        "success": [True],
-        "status": [0],
-        "message": ["solved by the step that the optimizer's plan names"],
+        "success": [status == Status.SOLVED],
+        "status": [int(status)],
+        "message": [f"The x-step {MESSAGES[status]}."],
     }
 
 

@@ -9,8 +9,10 @@ from scico import linop
 from .._control import is_traced
 from .._steps import choose
 from .._steps.base import Subproblem
+from .._steps.bounded_cg import BoundedCGStep
 from .._steps.cg import CGStep
-from .._steps.choose import Bank, Choice
+from .._steps.choose import Bank
+from .._steps.preconditioner import Preconditioner
 from .._steps.prox import ProxStep
 from .._steps.quasi_newton import QuasiNewtonStep
 from .._steps.terms import Dense, Diagonal, Term
@@ -21,6 +23,8 @@ from .._trees import ravel
 from ._variable import Traced
 
 _LARGEST_FACTORISED = 4096  # unknowns, where no faster step may be substituted
+_MOST_STEPS = 100  # of CG, as in LinearSubproblemSolver
+_STRICT_TOL = 1e-5  # of CG where the user has given none, as in the prox of SquaredL2Loss
 
 
 class Freedom(NamedTuple):
@@ -29,6 +33,7 @@ class Freedom(NamedTuple):
     Attributes:
         automatic: The rule leaves the algorithm to us, so CG need not stop where SCICO's does.
         substitute: A better step may take the place of SCICO's.
+        strict: The problem may not be convex, so a step's error must meet a fixed tolerance.
         per_row: Every row has a penalty of its own.
         rows: For each operator, the weights that even out its rows, if they may be used.
         adaptable: For each operator, whether any weights may be used for its rows.
@@ -36,6 +41,7 @@ class Freedom(NamedTuple):
 
     automatic: bool
     substitute: bool
+    strict: bool
     per_row: bool
     rows: Sequence[Any]
     adaptable: Sequence[bool]
@@ -75,7 +81,8 @@ def suits_prox(side: Traced) -> bool:
 
 
 def _by_prox(side: Traced, by_row: bool) -> Planned:
-    term = Term(side.forms, prox=side.part(terms.prox, by_row))
+    even_prox = side.part(terms.prox) if by_row else None
+    term = Term(side.forms, prox=side.part(terms.prox, by_row), even_prox=even_prox)
     multiples = side.survey.remember("multiples", lambda: _multiples(side))
     return Planned(Subproblem(term, multiples, ProxStep()), f"the prox of {side.variable.f_name}")  # type: ignore[arg-type]
 
@@ -92,7 +99,7 @@ def by_structure(side: Traced, freedom: Freedom) -> Planned | None:
         if own_form and side.forms and not freedom.substitute and (planned := _scicos_prox(side)):
             return planned
         if freedom.substitute:
-            return best_step(side, freedom, iterative=side.variable.letter == "x")
+            return best_step(side, freedom)
         return _standard(side, freedom)
     if not (freedom.substitute and side.variable.f.has_eval and is_smooth(side.variable.f)):
         return None
@@ -100,32 +107,45 @@ def by_structure(side: Traced, freedom: Freedom) -> Planned | None:
     if obstacle(slope) and side.variable.solver:
         return None
     gains = [np.float32(1) * side.survey.gain(j) ** 2 for j in range(len(side.ops))]
-    step = QuasiNewtonStep([g.astype(side.survey.real) for g in gains])
+    step = QuasiNewtonStep([g.astype(side.survey.real) for g in gains], freedom.strict)
     reason = f"L-BFGS, as {side.variable.f_name} is smooth but not quadratic"
-    return Planned(side.subproblem(step, slope=slope), reason, True)
+    return Planned(side.subproblem(step, slope=slope, domain=side.part(terms.domain)), reason, True)
 
 
-def best_step(
-    side: Traced, freedom: Freedom, iterative: bool = True, most: int = 100, tabulate: bool = True
-) -> Planned:
-    """Return an exact step for a quadratic functional, or else CG of up to `most` steps."""
+class CGLimits(NamedTuple):
+    """The settings of a ``LinearSubproblemSolver``."""
+
+    tol: float
+    atol: float
+    most: int
+
+
+def best_step(side: Traced, freedom: Freedom, limits: CGLimits | None = None) -> Planned:
+    """Return an exact step for a quadratic functional, or else CG within the user's `limits`."""
     survey, rows = side.survey, freedom.rows
+    convolutions = [op for op in side.sources() if isinstance(op, linop.CircularConvolve)]
+    ndims = min((op.ndims for op in convolutions), default=None)
+    steady = not obstacle(survey.ops)  # or else they could change unseen
     choice = None
-    if not obstacle(survey.ops):  # which could change unseen, so that no structure is certain
-        convolutions = [op for op in side.sources() if isinstance(op, linop.CircularConvolve)]
-        ndims = min((op.ndims for op in convolutions), default=None)
+    if steady:
+        tabulate = limits is None
         options: dict[str, Any] = {"ndims": ndims, "bank": find_bank(side), "tabulate": tabulate}
         key = "exact", tabulate, *freedom.by_row, *(weights is None for weights in rows)
         choice = survey.remember(
             key, lambda: choose.exact_step(survey, rows, freedom.by_row, **options)
         )
-    if choice is None or (freedom.per_row and not choice.any_rows):
-        if not iterative:
-            return _tolerance_cg(side, freedom)
-        rows = [survey.rows(j) for j in range(len(rows))] if freedom.per_row else rows
-        step = choose.preconditioned(survey, rows, most=most, steady=not obstacle(survey.ops))
-        choice = Choice(step, "preconditioned CG, as no exact step is cheap enough")
-    return Planned(side.subproblem(choice.step), choice.reason, True, choice.any_rows)
+    if choice and (choice.any_rows or not freedom.per_row):
+        return Planned(side.subproblem(choice.step), choice.reason, True, choice.any_rows)
+
+    rows = [survey.rows(j) for j in range(len(rows))] if freedom.per_row else rows
+    preconditioner = choose.preconditioner(survey, rows, ndims)
+    seems_exact = choose.seems_exact(survey, rows, ndims)
+    if side.variable.letter == "z":
+        return _tolerance_cg(side, preconditioner if seems_exact else None)
+    limits = limits or CGLimits(_STRICT_TOL if freedom.strict else 0.0, 0.0, _MOST_STEPS)
+    step = BoundedCGStep(preconditioner, *limits, strict=freedom.strict, steady=steady)
+    why = "the preconditioner seems exact" if seems_exact else "no exact step is cheap enough"
+    return Planned(side.subproblem(step), f"preconditioned CG, as {why}", True)
 
 
 def _standard(side: Traced, freedom: Freedom) -> Planned:
@@ -135,12 +155,13 @@ def _standard(side: Traced, freedom: Freedom) -> Planned:
     matrices = all(isinstance(op, Dense | Diagonal) for op in survey.ops)
     if matrices and survey.size <= _LARGEST_FACTORISED and choose.can_factorise(survey):
         return Planned(side.subproblem(choose.matrix(survey, freedom.by_row)), "LU factors")
-    return _tolerance_cg(side, freedom)
+    return _tolerance_cg(side)
 
 
-def _tolerance_cg(side: Traced, freedom: Freedom) -> Planned:
+def _tolerance_cg(side: Traced, preconditioner: Preconditioner | None = None) -> Planned:
     tol = float(np.finfo(side.survey.real).eps) ** (2 / 3)
-    return Planned(side.subproblem(CGStep(tol, 0.0, 200, must_progress=True)), "CG")
+    step = CGStep(tol, 0.0, 200, None, True, must_progress=True, preconditioner=preconditioner)
+    return Planned(side.subproblem(step), "CG")
 
 
 def _scicos_prox(side: Traced) -> Planned | None:

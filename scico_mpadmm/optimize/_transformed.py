@@ -10,6 +10,7 @@ import scico.optimize
 
 from .._control import is_outermost, is_traced
 from .._core import implicit, loop
+from .._settings import solvers_settings
 from .._steps.generic import SciPyStep
 from .._tracing.engine import obstacle
 from ..rules import Fixed
@@ -20,6 +21,7 @@ from ._solvers import Attached
 _WHERE = "inside jax.jit, jax.vmap or jax.grad"
 
 
+@solvers_settings()
 def applies(solver: Attributes) -> bool:
     """Tell whether the solver is used inside a transformation that bears on it."""
     if is_outermost():
@@ -67,6 +69,7 @@ def step(solver: Attributes) -> None:
     _advance(solver, 1, solving=False)
 
 
+@solvers_settings()
 def _advance(solver: Attributes, count: int, solving: bool) -> Any:
     """Iterate, and return how many times."""
     solver._setup.parts.differentiable = True
@@ -84,7 +87,7 @@ def _advance(solver: Attributes, count: int, solving: bool) -> Any:
     if not solving or (isinstance(solver.penalty, Fixed) and not solver.tol):
         new = loop.unrolled(problem, policy, state, count)
     else:
-        new, solver.converged = implicit.solve(problem, policy, state, count)
+        new, solver.converged = implicit.solve(problem, policy, solver._setup.scale(), state, count)
     solver._publish(new)
     solver.rho_list, solver._last_rho = list(new.rho), new.rho
     solver._engine.compiled, solver._engine.reason = True, "the whole solve is one traced program"
@@ -92,7 +95,7 @@ def _advance(solver: Attributes, count: int, solving: bool) -> Any:
 
 
 def _require_plain_admm(solver: Any, reason: str) -> None:
-    if not isinstance(solver.penalty, Fixed) or solver.tol or hasattr(solver, "A_list"):
+    if not solver._is_scicos_algorithm():
         raise ValueError(
             f'{reason}. {_WHERE.capitalize()} that is possible only for ADMM with penalty="fixed" '
             "and no tol. If the code has no side effects, jit=True says so."

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import integer
+from .._tracing.functionals import is_convex, members
 from .._trees import numpy_for, size_of
 from ._penalties import parse_bounds, parse_pins
 from ._setup import Needs, Setup
@@ -101,9 +102,11 @@ class Tuning:
         free = unbounded & ~self.pins & ~self.denoisers(statement)
         wish = self.by_row if (substitute or self.by_row) and not self.own_step else False
         by_row = [wish if is_free and not statement.per_row else False for is_free in free]
+        kinds = {type(member) for v in (statement.x, *statement.z) for member in members(v.f)}
         return Needs(
             automatic,
             substitute,
+            bool(self.denoisers(statement).any()) or not is_convex(kinds),
             by_row[: len(self.sizes)],
             not self.plain_update,
             objective,
@@ -125,7 +128,10 @@ class Tuning:
             accurate = _ACCURATE * typical
             goal = xp.where(rising, xp.minimum(xp.nan_to_num(accurate), self.bounds[1]), 0)
         held = held | (inexact & ~rising)
-        plain = inexact.any() or denoisers.any() or not convex or self.pins.all()
+        # A step that does not fit leads to a point that depends on the penalties.
+        misfit = any(planned.misfit for planned in setup.planned)
+        held = held | misfit
+        plain = misfit or inexact.any() or denoisers.any() or not convex or self.pins.all()
         steps = [planned.sub.step for planned in setup.planned]
         pays = all(step.exact for step in steps)
         pays &= sum(step.work for step in steps) > _WORTH_ACCELERATING * size_of(statement.u)

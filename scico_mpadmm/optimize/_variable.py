@@ -13,7 +13,7 @@ from .._tracing import terms
 from .._tracing.engine import obstacle
 from .._tracing.functionals import has_prox, unscaled
 from .._tracing.parts import Parts
-from .._tracing.substitutes import point_response
+from .._tracing.substitutes import convolved_axes, point_response
 from .._trees import same
 from ._solvers import Attached
 
@@ -87,7 +87,9 @@ class Traced:
         if last and last._type == self._type and same(last._structure, self._structure):
             self.survey: Survey = last.survey
         else:
-            self.survey = Survey(self.subproblem(), x, images, self._responses())
+            self.survey = Survey(
+                self.subproblem(), x, images, self._responses(), self._convolutions()
+            )
 
     def subproblem(self, step: Any = None, **functions: Any) -> Subproblem:
         """Return the subproblem with this step and these functions of the functional."""
@@ -125,3 +127,7 @@ class Traced:
     def _responses(self) -> dict[int, Any]:
         found = (point_response(op, bool(self.parts.substitute)) for op in self.sources())
         return {j: response for j, response in enumerate(found) if response}
+
+    def _convolutions(self) -> dict[int, int]:
+        found = (convolved_axes(op, self.variable.value) for op in self.sources())
+        return {j: ndims for j, ndims in enumerate(found) if ndims}

@@ -1,0 +1,67 @@
+r"""How accurate an iterative step must be.
+
+ADMM is a map T from the z-step's targets to the next ones. In the metric of the penalties it moves
+them by m = ‖Ax + Bz − c‖ and, for some c > 0, takes at least c m² off their squared distance d² from
+any solution. A step whose error is e, in the metric of its own Hessian, shifts the result by at most
+a constant times e, since that Hessian includes the penalties. So with e ≤ σ m + ε,
+
+    d⁺ ≤ √(d² − c m²) + σ m + ε ≤ (1 + σ²/c) d − c m² / (4 d) + ε,
+
+up to constants. If Σσ² and Σε are finite, d converges and m falls to zero, and then the iterates
+converge to a solution. This is a relative-error criterion, as are those of Eckstein and Yao (2018).
+
+The steps estimate e from their residual. That can be too low by a factor which depends on the
+problem alone, and no constant factor makes either sum infinite. It does set the speed, so the
+estimate assumes the worst that is usual: that only the weakest term opposes the error.
+"""
+
+import enum
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._trees import inner, total
+
+_SHARE = float(os.environ.get("SHARE", 0.3))  # of the move that the error may be, at first
+_PATIENCE = 200  # iterations after which the bounds begin to tighten
+_ROUND_OFF = 4  # errors of the right-hand side, below which a residual is noise
+
+
+class Status(enum.IntEnum):
+    """How a step ended. The first three numbers are those of SciPy's L-BFGS-B."""
+
+    SOLVED = 0
+    OUT_OF_STEPS = 1
+    NO_DESCENT = 2
+    BLOCKED = 3
+    NOT_FINITE = 4
+
+
+class Pace(NamedTuple):
+    """What a step is told of the iteration that it is part of.
+
+    Attributes:
+        rest: The image of x under each operator with which the iteration would stand still.
+        age: The number of iterations on the problem as it now is.
+    """
+
+    rest: Sequence[Any]
+    age: Any
+
+    def allowed_error(self, images: Sequence[Any], weights: Sequence[Any]) -> jax.Array:
+        """Return the square of σ m, for an x with these images."""
+        moves = [image - rest for image, rest in zip(images, self.rest, strict=False)]
+        squared = total([inner(v * w, v) for v, w in zip(moves, weights, strict=True)])
+        return _SHARE**2 * self.fading(squared.dtype) * squared
+
+    def fading(self, real: Any) -> jax.Array:
+        """Return a factor that starts at 1, and whose sum over all iterations is finite."""
+        return (1 + jnp.asarray(self.age, real) / _PATIENCE) ** -1.1
+
+
+def round_off(real: Any) -> float:
+    """Return the relative residual below which no step can make progress."""
+    return _ROUND_OFF * float(jnp.finfo(real).eps)

@@ -1,0 +1,72 @@
+r"""Minimising a smooth functional whose minimizer may lie on the edge of its domain.
+
+A Poisson loss takes the logarithm of each predicted count. Where the measured count is zero nothing
+keeps the prediction from zero, and a line search that must stay inside the domain cannot move once
+any element has arrived there. So the functional is continued beyond such an edge, and the condition
+a(x) ≥ 0 on the logarithm's argument is kept by the method of multipliers, one update a call.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._trees import inner, random_direction, ravel, total
+from .base import ratio
+from .terms import Domain, conjugate
+
+#: The edges' penalty over the constraints'. A higher one settles the multipliers in fewer calls,
+#: and makes each call harder.
+_FIRMNESS = 5.0
+_MARGIN = 10  # rounding errors by which a point that is moved into the domain clears its edge
+
+
+def penalties(domain: Domain, x: Any, stiffness: Any) -> list[Any]:
+    """Return for each edge the penalty that gives x about the curvature `stiffness`."""
+    flat = jax.tree.map(jnp.ones_like, x)
+    gains = []
+    for direction in (flat, random_direction(x)):
+        changes = jax.jvp(lambda v: domain(v)[1], (x,), (direction,))[1]
+        gains.append([inner(change, change) / inner(direction, direction) for change in changes])
+    return [ratio(_FIRMNESS * stiffness, jnp.maximum(*pair)) for pair in zip(*gains, strict=True)]
+
+
+def slope(domain: Domain, multipliers: Sequence[Any], weights: Sequence[Any], x: Any) -> Any:
+    """Return the value and the gradient of the augmented Lagrangian."""
+
+    def lagrangian(v: Any) -> Any:
+        value, edges = domain(v)
+        pushes = updated(multipliers, weights, edges)
+        terms = [ratio(inner(p, p), 2 * w) for p, w in zip(pushes, weights, strict=True)]
+        return value + total(terms)
+
+    value, gradient = jax.value_and_grad(lagrangian)(x)
+    return value, conjugate(gradient)
+
+
+def updated(multipliers: Sequence[Any], weights: Sequence[Any], edges: Sequence[Any]) -> list[Any]:
+    """Return the multipliers that go with a point whose edges have these values."""
+    terms = zip(multipliers, weights, edges, strict=True)
+    return [jax.nn.relu(multiplier - weight * edge) for multiplier, weight, edge in terms]
+
+
+def push(domain: Domain, multipliers: Sequence[Any], x: Any) -> Any:
+    """Return the force with which the edges hold x inside the domain."""
+    transposed = jax.vjp(lambda v: domain(v)[1], x)[1]
+    return conjugate(transposed(list(multipliers))[0])
+
+
+def moved_inside(domain: Domain, x: Any) -> Any:
+    """Move x towards its own mean just far enough to be in the domain, if that mean is in it.
+
+    The way shrinks to round-off as the multipliers settle.
+    """
+    mean = jnp.mean(ravel(x))
+    flat = jax.tree.map(lambda leaf: jnp.full_like(leaf, mean), x)
+    at_x, at_flat = ravel(domain(x)[1]), ravel(domain(flat)[1])
+    outside = at_x <= 0
+    margin = _MARGIN * jnp.finfo(at_x.dtype).eps
+    share = jnp.where(outside, ratio(-at_x, at_flat - at_x) + margin, 0).max()
+    share = jnp.where((at_flat > 0).all(), share, 0)
+    return x + (flat - x) * share

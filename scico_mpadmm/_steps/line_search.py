@@ -1,0 +1,93 @@
+"""The line search of the step for a smooth functional."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._control import loop
+from .._trees import inner
+from .base import ratio
+
+_MOST_TRIALS = 30
+_DECREASE = 1e-4  # the share of the decrease that the first slope promises, which must come true
+_FLATTER = 0.7  # the share of the first slope that may be left
+_NOISE = 100  # rounding errors of the value, within which it counts as not having risen
+_STRIDE = 4  # the factor by which a step grows, or shrinks where nothing can be interpolated
+
+
+class Point(NamedTuple):
+    """A point, with the value and the gradient there, and its images under the operators."""
+
+    x: Any
+    value: Any
+    gradient: Any
+    images: list[Any]
+
+
+class Search(NamedTuple):
+    """The state of a search.
+
+    Attributes:
+        best: The best point so far.
+        trials: The number of points tried.
+        found: Whether `best` meets Wolfe's conditions.
+        left_domain: Whether any point was outside the domain.
+        length: That of the next step to try.
+        short: The longest step known to be too short.
+        short_slope: The slope there.
+        long: The shortest step known to be too long.
+    """
+
+    best: Point
+    trials: Any
+    found: Any
+    left_domain: Any
+    length: Any
+    short: Any
+    short_slope: Any
+    long: Any
+
+
+def line_search(evaluate: Callable[[Any], Point], start: Point, direction: Any) -> Search:
+    """Look along `direction` for a lower point at which the slope is small.
+
+    It interpolates slopes, since values cannot lead nearer to a minimum than the square root of the
+    precision.
+    """
+    first_slope = inner(start.gradient, direction)  # negative
+    noise = _NOISE * jnp.finfo(first_slope.dtype).eps * jnp.abs(start.value)
+
+    def attempt(search: Search) -> Search:
+        length, short = search.length, search.short
+        point = evaluate(start.x + direction * length)
+        slope = inner(point.gradient, direction)
+        inside = jnp.isfinite(point.value) & jnp.isfinite(slope)
+        lower = inside & (point.value <= start.value + _DECREASE * length * first_slope + noise)
+        found = lower & (jnp.abs(slope) <= -_FLATTER * first_slope)
+        too_short = lower & (slope < 0)
+
+        longer = jnp.minimum(_STRIDE * length, (length + search.long) / 2)
+        secant = jnp.clip(ratio(search.short_slope, search.short_slope - slope), 0.01, 0.9)
+        share = jnp.where(inside & (slope > 0), secant, 1 / _STRIDE)
+        shorter = short + (length - short) * share
+        return Search(
+            best=select(found | too_short, point, search.best),
+            trials=search.trials + 1,
+            found=found,
+            left_domain=search.left_domain | ~inside,
+            length=jnp.where(too_short, longer, shorter),
+            short=jnp.where(too_short, length, short),
+            short_slope=jnp.where(too_short, slope, search.short_slope),
+            long=jnp.where(too_short, search.long, length),
+        )
+
+    no, one = jnp.asarray(False), jnp.ones_like(first_slope)
+    search = Search(start, 0, no, no, one, 0 * one, first_slope, jnp.inf * one)
+    return loop(lambda s: (s.trials < _MOST_TRIALS) & ~s.found, attempt, search)
+
+
+def select(condition: Any, a: Any, b: Any) -> Any:
+    """Return the tree `a` if `condition` holds, and else `b`."""
+    return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)

@@ -1,0 +1,88 @@
+"""What a Python function can refer to and assign, read off its instructions."""
+
+import dis
+import functools
+from collections.abc import Iterator
+from types import CodeType
+from typing import NamedTuple
+
+_LOADS_A_VARIABLE = "LOAD_GLOBAL", "LOAD_NAME"
+_LOADS_AN_ATTRIBUTE = "LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"
+_STORES_AN_ITEM = "STORE_SUBSCR", "DELETE_SUBSCR", "STORE_SLICE"
+#: The names by which containers and NumPy arrays are changed in place.
+MUTATORS = frozenset(
+    {
+        *("add", "append", "appendleft", "clear", "copyto", "discard", "extend", "extendleft"),
+        *("fill", "insert", "out", "pop", "popitem", "popleft", "put", "remove", "reverse"),
+        *("rotate", "setdefault", "sort", "update"),
+    }
+)
+
+
+class Uses(NamedTuple):
+    """The names that a function, and those defined inside it, use.
+
+    Attributes:
+        paths: Each global variable, with the attributes that are taken of it in a row.
+        attributes: All attributes that it reads, and its strings, which may name more.
+        imports: The modules that it imports.
+        assigned_attributes: The attributes that it assigns or deletes.
+        assigns_variables: Whether it assigns a global variable, or one of an enclosing function.
+        mutates: Whether it changes any container or array in place, even one of its own.
+    """
+
+    paths: frozenset[tuple[str, ...]]
+    attributes: frozenset[str]
+    imports: frozenset[str]
+    assigned_attributes: frozenset[str]
+    assigns_variables: bool
+    mutates: bool
+
+
+@functools.lru_cache(maxsize=4096)
+def uses(code: CodeType) -> Uses:
+    """Return what the function with this code uses."""
+    codes = list(_with_inner_functions(code))
+    steps = [step for each in codes for step in dis.get_instructions(each)]
+
+    def names(*operations: str) -> frozenset[str]:
+        return frozenset(step.argval for step in steps if step.opname in operations)
+
+    attributes = names(*_LOADS_AN_ATTRIBUTE)
+    strings = {text for each in codes for text in _strings(each.co_consts)}
+    enclosing = names("STORE_DEREF", "DELETE_DEREF").intersection(code.co_freevars)
+    stores_an_item = any(step.opname in _STORES_AN_ITEM for step in steps)
+    return Uses(
+        paths=frozenset(_paths(steps)),
+        attributes=attributes | strings,
+        imports=names("IMPORT_NAME"),
+        assigned_attributes=names("STORE_ATTR", "DELETE_ATTR"),
+        assigns_variables=bool(enclosing or names("STORE_GLOBAL", "DELETE_GLOBAL")),
+        mutates=stores_an_item or not MUTATORS.isdisjoint(attributes | strings),
+    )
+
+
+def _with_inner_functions(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _with_inner_functions(constant)
+
+
+def _strings(constants: tuple[object, ...]) -> Iterator[str]:
+    for constant in constants:
+        if isinstance(constant, tuple):  # such as the keywords of a call
+            yield from _strings(constant)
+        elif isinstance(constant, str) and constant.isidentifier():
+            yield constant
+
+
+def _paths(steps: list[dis.Instruction]) -> Iterator[tuple[str, ...]]:
+    path: list[str] = []
+    for step in steps:
+        if path and step.opname in _LOADS_AN_ATTRIBUTE:
+            path.append(step.argval)
+        elif step.opname != "EXTENDED_ARG":
+            if path:
+                yield tuple(path)
+            path = [step.argval] if step.opname in _LOADS_A_VARIABLE else []
