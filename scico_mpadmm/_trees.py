@@ -114,7 +114,7 @@ def unravel(vector: Any, like: Any, dtype: Any = None) -> Any:
 def random_direction(like: Any) -> Any:
     """Return a vector of unit length with the shapes of `like`, and the same signs in each call."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], size_of(like))
-    return unravel(jnp.asarray(signs / np.sqrt(signs.size)), like)
+    return jax.device_put(unravel(signs / np.sqrt(signs.size), like))
 
 
 def cast(tree: Any, dtype: Any) -> Any:

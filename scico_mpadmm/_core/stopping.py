@@ -19,6 +19,7 @@ from .problem import Policy, Problem, State, weigh
 _ROUND_OFF = 8  # errors, within which a residual counts as zero
 _NEAR_ZERO = 0.01  # of a natural size, which stands in for a solution or a multiplier of zero
 _SLACK = 3  # of the optimality conditions over the tolerance, as they are in other norms
+_OBJECTIVE_SLACK = 10  # of the objective's relative error over the tolerance
 
 
 class ConvergenceWarning(UserWarning):
@@ -49,11 +50,17 @@ def relative_residuals(
         force = _forces(policy, weigh(move * state.rho, state.rows, 1))
 
     natural = y.max() / jnp.fmax(stiffness, scale.curvature)
-    primal = _ratio(residual, jnp.maximum(size, jnp.where(z == 0, _NEAR_ZERO * natural, 0)))
+    stand_in = jnp.where(z == 0, _NEAR_ZERO * natural, 0)
     noise = _ROUND_OFF * eps * jnp.maximum(natural, norm(state.x))
     # Multipliers can be so large that their round-off is all there is to z, which is no solution.
     noise = jnp.where(z == 0, noise, jnp.minimum(noise, jnp.sqrt(eps) * norm(state.x)))
-    primal = jnp.where(residual <= noise, 0, primal)
+    primal = _relative(residual, jnp.maximum(size, stand_in), noise)
+    if any(rows is not None for rows in scale.rows):
+        # Evening out hides the largest rows, which must hold in the user's units too.
+        unit = scale.gains * jnp.array([*map(_unevenness, scale.rows)], scale.gains.dtype)
+        own, *sizes = (Blocks(v).norm() / unit for v in (problem.minus_c(Ax + Bz), Ax, Bz))
+        own_size = jnp.maximum(jnp.maximum(*sizes), stand_in)
+        primal = jnp.maximum(primal, _relative(own, own_size, noise))
 
     soft = jnp.fmin(stiffness, scale.curvature) * size
     inactive = y <= jnp.maximum(jnp.sqrt(eps) * soft, _ROUND_OFF * eps * stiffness * size)
@@ -77,7 +84,7 @@ def is_optimal(problem: Problem, policy: Policy, state: State) -> jax.Array:
     floor = jnp.where(largest <= jnp.sqrt(eps) * soft, _NEAR_ZERO * soft, 0)
     step = 1 / jnp.fmin(stiffness, scale.curvature)
     errors = _imbalance(problem.x, state.x, state.x_memory, list(y), step)
-    optimal = jnp.asarray(True)
+    optimal = _violation_is_cheap(problem, policy, state, soft * norm(state.x))
     if errors:
         size = jnp.maximum(jnp.maximum(errors[1], largest), floor)
         noise = 10 * _ROUND_OFF * eps * jnp.fmax(scale.curvature * norm(state.x), size)
@@ -91,6 +98,33 @@ def is_optimal(problem: Problem, policy: Policy, state: State) -> jax.Array:
             size = jnp.maximum(errors[1], _NEAR_ZERO * rhs)
             optimal &= errors[0] <= _SLACK * policy.tol * size + 10 * _ROUND_OFF * eps * rhs
     return optimal
+
+
+def _violation_is_cheap(problem: Problem, policy: Policy, state: State, energy: Any) -> jax.Array:
+    """Tell whether the objective owes little of its value to the constraints' not holding.
+
+    To first order it owes the multipliers times the residuals. A norm cannot tell that, since the
+    rows that are dear may be small beside the others.
+
+    Args:
+        problem: The problem.
+        policy: The policy.
+        state: The state.
+        energy: The objective's curvature times the squared size of x. A small share of it stands
+            in for an objective whose minimum is zero.
+    """
+    f, eps = problem.x.f, jnp.finfo(state.rho.dtype).eps
+    Ax, Bz = problem.blocks(problem.x.apply(state.x)), problem.Bz(state.z)
+    y, residual = Blocks(state.u * state.rho), Blocks(problem.minus_c(Ax + Bz))
+    # Where z is zero, all of A x is residual, and the relative residuals have judged its size.
+    owed = jnp.where(Blocks(Bz).norm() > 0, y.dot(residual), 0).sum()
+    size = abs(y.dot(Blocks(Ax))).sum() + policy.tol * energy
+    if f.forms:
+        size += abs(f(state.x))
+    elif f.slope is not None:
+        size += abs(f.slope(state.x)[0])
+    noise = _ROUND_OFF * eps * (y.norm() * Blocks(Ax).norm()).sum()
+    return abs(owed) <= _OBJECTIVE_SLACK * policy.tol * size + noise
 
 
 def _imbalance(
@@ -119,6 +153,15 @@ def _stiffness(policy: Policy, state: State) -> jax.Array:
     assert policy.scale is not None
     means = [jnp.exp(jnp.log(v).mean()) if jnp.ndim(v) else v for v in state.u._spread(state.rho)]
     return jnp.stack(means) * policy.scale.gains**2
+
+
+def _unevenness(rows: Any) -> jax.Array:
+    """Return the gain of an operator over that of its evened rows, given their weights."""
+    return jnp.ones(()) if rows is None else jnp.sqrt(jnp.mean(1 / ravel(rows)))
+
+
+def _relative(residual: jax.Array, size: jax.Array, noise: jax.Array) -> jax.Array:
+    return jnp.where(residual <= noise, 0, _ratio(residual, size))
 
 
 def _ratio(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -19,6 +19,7 @@ from .terms import Dense, Diagonal
 _LARGEST_FACTORISED = 2048  # unknowns; beyond, renewing the factors costs more than CG does
 _LARGEST_IF_DIAGONAL = 400  # if the constraints are diagonal, which keeps CG well conditioned
 _LARGEST_TABULATED = 256  # unknowns for which an operator's matrix is found column by column
+_NOISE = 10  # rounding errors of its largest value, below which a symbol is zero
 
 
 class Choice(NamedTuple):
@@ -98,7 +99,10 @@ def preconditioner(survey: Survey, rows: Sequence[Any], ndims: int | None = None
     """Return the preconditioner: along the last `ndims` axes alone, if it then seems exact."""
     ndims = ndims if ndims and seems_exact(survey, rows, ndims) else None
     profiles = _profiles(survey, rows, ndims)
-    return Preconditioner([p.symbol for p in profiles], [p.diagonal for p in profiles], rows, ndims)
+    symbols, diagonals = [p.symbol for p in profiles], [p.diagonal for p in profiles]
+    key = "unseen", ndims, *(weights is None for weights in rows)
+    unseen = survey.remember(key, lambda: _unseen_frequencies(symbols))
+    return Preconditioner(symbols, diagonals, rows, unseen, ndims)
 
 
 def circular(survey: Survey, ndims: int) -> tuple[CircularStep, list[int]]:
@@ -218,11 +222,18 @@ def _has_regular_constraint(survey: Survey) -> bool:
     return any(not is_traced(op) and np.all(ravel(op.values) != 0) for op in diagonals)
 
 
+def _unseen_frequencies(symbols: Sequence[Any]) -> Any:
+    """Return where all symbols are zero but for round-off, or ``None`` if that is nowhere."""
+    xp = numpy_for(symbols)
+    unseen: Any = np.True_
+    for symbol in symbols:
+        unseen = unseen & (symbol <= _NOISE * np.finfo(symbol.dtype).eps * xp.max(symbol))
+    return unseen if xp is not np or np.any(unseen) else None
+
+
 def _cover_all_frequencies(profiles: Sequence[Profile]) -> bool:
     """Tell whether the symbols are known to have no common zero, at which round-off would grow."""
-    known = [p.symbol for p in profiles if not is_traced(p.symbol) and np.max(p.symbol) > 0]
-    combined = sum(symbol / np.max(symbol) for symbol in known)
-    return bool(known) and np.min(combined) > SMALLEST_PIVOT * np.finfo(known[0].dtype).eps
+    return _unseen_frequencies([p.symbol for p in profiles if not is_traced(p.symbol)]) is None
 
 
 def _has_columns(survey: Survey) -> bool:

@@ -71,6 +71,8 @@ def line_search(evaluate: Callable[[Any], Point], start: Point, direction: Any) 
         longer = jnp.minimum(_STRIDE * length, (length + search.long) / 2)
         secant = jnp.clip(ratio(search.short_slope, search.short_slope - slope), 0.01, 0.9)
         share = jnp.where(inside & (slope > 0), secant, 1 / _STRIDE)
+        # A point that is no lower is far too far, whatever the slopes suggest.
+        share = jnp.where(lower, share, jnp.minimum(share, 1 / _STRIDE))
         shorter = short + (length - short) * share
         return Search(
             best=select(found | too_short, point, search.best),

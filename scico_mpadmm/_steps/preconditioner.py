@@ -22,12 +22,15 @@ class Preconditioner:
             or a number.
         diagonals: The diagonal of each normal operator, or a number if that is even.
         rows: The weights of each operator's rows that went into those, or ``None``.
+        unseen: The frequencies at which every symbol is zero, or ``None`` if there are none. Only
+            round-off is left there, which must not be magnified.
         ndims: Number of trailing axes that the symbols are transforms along. By default all.
     """
 
     symbols: Sequence[Any]
     diagonals: Sequence[Any]
     rows: Sequence[Any]
+    unseen: Any = None
     ndims: int | None = static(default=None)
 
     def __call__(self, sub: Subproblem, weights: Sequence[Any]) -> Callable[[Any], Any]:
@@ -37,7 +40,10 @@ class Preconditioner:
             return total([part * factor for part, factor in zip(parts, factors, strict=True)])
 
         symbol, diagonal = weighted(self.symbols), weighted(self.diagonals)
-        gain = ratio(1, symbol + jnp.finfo(symbol.dtype).eps * jnp.max(symbol))
+        largest = jnp.max(symbol)
+        if self.unseen is not None:
+            symbol = jnp.where(self.unseen, largest, symbol)
+        gain = ratio(1, symbol + jnp.finfo(symbol.dtype).eps * largest)
         spread = None
         if jnp.ndim(diagonal):
             mean = jnp.mean(diagonal)

@@ -13,7 +13,7 @@ from .._control import loop
 from .._trees import inner, norm, pytree, ravel, static, total
 from . import edges
 from .accuracy import Pace, Status, round_off
-from .base import Solution, Solve, Step, Subproblem
+from .base import Solution, Solve, Step, Subproblem, ratio
 from .line_search import Point, line_search, select
 
 _MOST_STEPS, _PAIRS = 100, 10  # as in SCICO's GenericSubproblemSolver
@@ -123,6 +123,12 @@ def _is_inside(sub: Subproblem, x: Any) -> jax.Array:
     return jnp.isfinite(jax.tree.leaves(value)[0] + norm(gradient))
 
 
+def _is_round_off(point: Point, last: Point) -> jax.Array:
+    """Tell whether the gradient is no more than the rounding of x would cause."""
+    curvature = ratio(norm(point.gradient - last.gradient), norm(point.x - last.x))
+    return norm(point.gradient) <= round_off(point.x.dtype) * curvature * norm(point.x)
+
+
 def _descend(
     evaluate: Callable[[Any], Point],
     is_solved: Callable[[Point], jax.Array],
@@ -143,7 +149,8 @@ def _descend(
         search = line_search(evaluate, point, direction)
         failure = jnp.where(search.left_domain, Status.BLOCKED, Status.NO_DESCENT)
         status = jnp.where(search.found, Status.OUT_OF_STEPS, failure)
-        status = jnp.where(is_solved(search.best), Status.SOLVED, status).astype(np.int32)
+        solved = is_solved(search.best) | _is_round_off(search.best, point)
+        status = jnp.where(solved, Status.SOLVED, status).astype(np.int32)
         trials = descent.trials + search.trials
         return _Descent(search.best, pairs, descent.steps + 1, trials, status)
 

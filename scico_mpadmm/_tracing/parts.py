@@ -97,6 +97,7 @@ class Parts:
     Attributes:
         differentiable: Whether parts must be fit for differentiation.
         must_trace: Whether a part that runs as plain Python would be an error.
+        doubts_adjoints: Whether an operator's own adjoint must be tested before it is used.
         substitute: Offers faster equivalents for operations in a trace.
     """
 
@@ -104,6 +105,7 @@ class Parts:
         self.jit = jit
         self.differentiable = False
         self.must_trace = False
+        self.doubts_adjoints = False
         self.substitute: Substitute | None = None
         self._entries: dict[str, _Entry] = {}
         self._substituted: set[str] = set()

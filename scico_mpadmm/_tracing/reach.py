@@ -149,7 +149,7 @@ class Reach:
         elif is_unrepeatable(obj):
             self._opaque |= callable(obj) or origin_of(home(obj)) is not Origin.LIBRARY
             if exposed:
-                self._unrepeatable = f"uses {_name(obj)}, which may have side effects or give new values in each call"
+                self._unrepeatable = f"uses {_name(obj)}, which may have side effects or state"
         else:
             self._open(obj, exposed)
 
@@ -226,7 +226,8 @@ class Reach:
             self._scicos_names |= used.attributes
             self._set_up_by_scico |= used.assigned_attributes
             helpers = [function.__globals__.get(path[0]) for path in used.paths]
-            self._follow([f for f in helpers if isinstance(f, types.FunctionType)], False)
+            helpers = [f for f in helpers if isinstance(f, types.FunctionType)]
+            self._follow([f for f in helpers if origin_of(home(f)) is Origin.SCICO], False)
 
     def _open_users_function(self, function: types.FunctionType, used: Uses) -> None:
         self.culprit = self.culprit or function.__qualname__

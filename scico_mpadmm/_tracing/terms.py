@@ -17,10 +17,11 @@ from scico.numpy.util import is_nested
 from .._quadratic import Quadratic
 from .._steps.terms import Dense, Diagonal, Form, Hermitian, LeastSquares, Linear, Mapped, conjugate
 from .._trees import cast, inner, total
+from .adjoints import derived_adjoint, is_adjoint
 from .domain import Continued, continued
 from .functionals import inherits, unscaled
 from .parts import Part, Parts, Plain
-from .substitutes import closed_form, traceable
+from .substitutes import closed_form, point_response, traceable
 
 _Sum = type(functional.L1Norm() + functional.L1Norm())  # which SCICO does not export
 _ELEMENTWISE = {
@@ -49,7 +50,12 @@ def linear(parts: Parts, name: str, op: Any, x: Any) -> Linear:
         return known
     apply, adjoint = (substituting and traceable(op)) or (_apply, _adjoint)
     forward = parts.part(name, op, apply, x)
-    backward = parts.part(f"the adjoint of {name}", op, adjoint, _image_like(forward, op))
+    image = _image_like(forward, op)
+    backward = parts.part(f"the adjoint of {name}", op, adjoint, image)
+    doubtful = parts.doubts_adjoints and isinstance(forward, Part) and not point_response(op, True)
+    if doubtful and not is_adjoint(forward, backward, x):  # type: ignore[arg-type]
+        derived = parts.part(f"the derived adjoint of {name}", op, derived_adjoint, image)
+        backward = derived if isinstance(derived, Part) else backward
     return Mapped(forward, backward)
 
 

@@ -198,7 +198,8 @@ class AdaptiveADMM(Attributes):
             )
         if verdict.settled and not verdict.converged:
             self._trouble = (
-                "The iterates have settled, but not at a minimizer: the x-step "
+                "The iterates have settled, but not at a minimizer. Either some rows of a "
+                "constraint do not hold yet, and need a higher maxiter, or the x-step "
                 f"({self._setup.planned[0].reason}) is too inexact or does not fit the problem."
             )
         # A penalty that the rule has left alone keeps the digits that the user gave it.

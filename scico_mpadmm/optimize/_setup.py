@@ -92,6 +92,8 @@ class Setup:
     def refresh(self, statement: Statement, needs: Needs) -> Problem:
         """Return the problem as it is now, and count what has changed since the last call."""
         self.allow_substitutes(needs.substitute)
+        x_solver = statement.x.solver
+        self.parts.doubts_adjoints = needs.substitute and bool(x_solver and x_solver.by_default)
         sides = self._trace(statement)
         if not self.parts.differentiable and is_traced([side.subproblem() for side in sides]):
             self.parts.differentiable = True

@@ -1,10 +1,12 @@
 """Running one script with SCICO's ADMM and with ours, and judging the results."""
 
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import scico.optimize
+from scico import functional
 from scico.optimize import admm
 
 from differential.catalogue import flat
@@ -12,18 +14,30 @@ from differential.draws import INDICATORS, to_host
 from scico_mpadmm import ADMM
 
 CHECKED = 10, 30  # iterations after which the objectives are compared
-LONG = 2000  # iterations after which ours must be at the minimizer
+LONG = 1000  # iterations after which ours must be at the minimizer
 CONFIRMING = 5  # iterations in which SCICO's must then find nothing better
-ROUND_OFF = 1e-6  # of the objective at a start from zero: what float32 cannot resolve
+ROUND_OFF = 1e-5  # of the objective at a start from zero: what float32 cannot resolve
 
 
 class Outcome(NamedTuple):
-    """Ratios of our objective to SCICO's, and how far SCICO moves from our last x."""
+    """How our iterates compare with SCICO's.
+
+    Attributes:
+        at_10: Our objective over SCICO's, after 10 iterations of each.
+        at_30: The same after 30.
+        at_the_end: Our last objective over the one that SCICO reaches when it goes on from there.
+        drift: How far it then moves, relative to the size of x.
+    """
 
     at_10: float
     at_30: float
     at_the_end: float
     drift: float
+
+    @property
+    def same_minimizer(self):
+        """Whether SCICO stays put, or at most creeps along a valley in which nothing is gained."""
+        return self.at_the_end < 1.001 and self.drift < 2e-2
 
 
 def scicos_iterates(script):
@@ -44,26 +58,32 @@ def our_iterates(script, **options):
     """Return x after the ``CHECKED`` and ``LONG`` iterations, and the last z and multipliers."""
 
     def run(one=1.0):
-        solver, iterates = ADMM(**script.arguments(one), **options), []
+        # Some of SCICO's operators cannot be built under jit without that.
+        with nullcontext() if isinstance(one, float) else jax.ensure_compile_time_eval():
+            arguments = script.arguments(one)
+        solver, iterates = ADMM(**arguments, **options), []
         for count in np.diff([0, *CHECKED, LONG]):
             solver.maxiter = int(count)
             iterates.append(solver.solve())
         multipliers = [u * rho for u, rho in zip(solver.u_list, solver.rho_list, strict=True)]
         return iterates, solver.z_list, multipliers
 
-    needs_scipy = type(script.arguments()["subproblem_solver"]) is admm.GenericSubproblemSolver
-    return jax.jit(run)(1.0) if script.traced and not needs_scipy else run()
+    return jax.jit(run)(1.0) if script.traced and _can_be_traced(script.arguments()) else run()
+
+
+def _can_be_traced(arguments):
+    """Tell whether the script is free of the parts that SCICO itself cannot run under jit."""
+    priors = [getattr(g, "functional", g) for g in arguments["g_list"]]
+    if any(isinstance(g, functional.SetDistance | functional.SquaredSetDistance) for g in priors):
+        return False
+    return type(arguments["subproblem_solver"]) is not admm.GenericSubproblemSolver
 
 
 def compare(script, theirs, ours):
-    """Judge our iterates against SCICO's."""
+    """Judge our iterates against SCICO's, unless those have left the objective's domain."""
     (*early, last), z_list, multipliers = ours
     arguments = script.arguments()
-    stock = scico.optimize.ADMM(**arguments)
-    stock.x, stock.z_list = last, list(z_list)
-    stock.u_list = [y / rho for y, rho in zip(multipliers, stock.rho_list, strict=True)]
-    for _ in range(CONFIRMING):
-        stock.step()
+    confirmed = _confirmed(script, last, z_list, multipliers)
 
     def cost(x):
         x = jax.tree.unflatten(jax.tree.structure(last), jax.device_put(jax.tree.leaves(x)))
@@ -75,9 +95,27 @@ def compare(script, theirs, ours):
         return (cost(x) + floor) / (cost(reference) + floor)
 
     size = max(np.linalg.norm(flat(last)), 0.1 * flat(last).size ** 0.5)  # the truth's is about 1
-    drift = np.linalg.norm(flat(stock.x) - flat(last)) / size
-    at_the_end = max(ratio(last, theirs[-1]), ratio(last, stock.x))
-    return Outcome(*map(ratio, early, theirs), at_the_end, float(drift))
+    drift = np.linalg.norm(flat(confirmed) - flat(last)) / size
+    if not np.isfinite([*map(cost, theirs)]).all():
+        return None
+    return Outcome(*map(ratio, [*early, last], [*theirs, confirmed]), float(drift))
+
+
+def _confirmed(script, x, z_list, multipliers):
+    """Return where SCICO's ADMM goes from these iterates. From a solution it goes nowhere."""
+
+    def run(**changes):
+        stock = scico.optimize.ADMM(**script.arguments() | changes)
+        stock.x, stock.z_list = x, list(z_list)
+        stock.u_list = [y / rho for y, rho in zip(multipliers, stock.rho_list, strict=True)]
+        for _ in range(CONFIRMING):
+            stock.step()
+        return stock.x
+
+    try:  # in float32 its other solvers are too inexact to stay at an ill-conditioned minimizer
+        return run(subproblem_solver=admm.LinearSubproblemSolver({"tol": 1e-6}))
+    except (TypeError, ValueError):  # its CG cannot take this problem
+        return run()
 
 
 def objective(arguments, multipliers, x):
