@@ -1,5 +1,6 @@
 """Repeating the iteration inside one compiled program."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -52,15 +53,28 @@ def run(
 @partial(jax.jit, static_argnames="count")
 def unrolled(problem: Problem, policy: Policy, state: State, count: int) -> State:
     """Iterate exactly `count` times, in a way that can be differentiated in reverse."""
+    advance, state = _unrollable(problem, policy, state)
+    return jax.lax.scan(jax.checkpoint(lambda old, _: (advance(old), None)), state, length=count)[0]
+
+
+def once(problem: Problem, policy: Policy, state: State) -> State:
+    """Iterate once as ``unrolled`` does, but call each prox on the caller's own arrays."""
+    advance, state = _unrollable(problem, policy, state)
+    return advance(state)
+
+
+def _unrollable(
+    problem: Problem, policy: Policy, state: State
+) -> tuple[Callable[[State], State], State]:
+    """Return an iteration that can be differentiated in reverse, and the state to start it from."""
     solvers = [sub.step.unrollable().bind(sub) for sub in (problem.x, *problem.z)]
     if problem.x.step.unrollable() is not problem.x.step:  # which leaves the memory behind
         state = state._replace(x_memory=problem.x.step.forget(state.x_memory))
 
-    @jax.checkpoint
-    def advance(old: State, _: None) -> tuple[State, None]:
-        return _typed_as(iterate(problem, policy, Wanted(), old, solvers)[0], old), None
+    def advance(old: State) -> State:
+        return _typed_as(iterate(problem, policy, Wanted(), old, solvers)[0], old)
 
-    return jax.lax.scan(advance, state, length=count)[0]
+    return advance, state
 
 
 def all_finite(state: State) -> jax.Array:

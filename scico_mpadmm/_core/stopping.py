@@ -118,7 +118,7 @@ def _violation_is_cheap(problem: Problem, policy: Policy, state: State, energy: 
     y, residual = Blocks(state.u * state.rho), Blocks(problem.minus_c(Ax + Bz))
     # Where z is zero, all of A x is residual, and the relative residuals have judged its size.
     owed = jnp.where(Blocks(Bz).norm() > 0, y.dot(residual), 0).sum()
-    size = abs(y.dot(Blocks(Ax))).sum() + policy.tol * energy
+    size = abs(y.dot(Blocks(Ax))).sum() + _NEAR_ZERO * policy.tol * energy
     if f.forms:
         size += abs(f(state.x))
     elif f.slope is not None:

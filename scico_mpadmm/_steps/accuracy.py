@@ -1,11 +1,11 @@
 r"""How accurate an iterative step must be.
 
-ADMM is a map T from the z-step's targets to the next ones. In the metric of the penalties it moves
-them by m = ‖Ax + Bz − c‖ and, for some c > 0, takes at least c m² off their squared distance d² from
-any solution. A step whose error is e, in the metric of its own Hessian, shifts the result by at most
-a constant times e, since that Hessian includes the penalties. So with e ≤ σ m + ε,
+ADMM is a map from the z-step's targets to the next ones. In the metric of the penalties it moves
+them by m = ‖Ax + Bz − c‖ and, for some γ > 0, takes at least γ m² off their squared distance d²
+from any solution. A step whose error is e, in the metric of its own Hessian, shifts the result by
+at most a constant times e, since that Hessian includes the penalties. So with e ≤ σ m + ε,
 
-    d⁺ ≤ √(d² − c m²) + σ m + ε ≤ (1 + σ²/c) d − c m² / (4 d) + ε,
+    d⁺ ≤ √(d² − γ m²) + σ m + ε ≤ (1 + σ²/γ) d − γ m² / (4 d) + ε,
 
 up to constants. If Σσ² and Σε are finite, d converges and m falls to zero, and then the iterates
 converge to a solution. This is a relative-error criterion, as are those of Eckstein and Yao (2018).
@@ -16,7 +16,6 @@ estimate assumes the worst that is usual: that only the weakest term opposes the
 """
 
 import enum
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -25,7 +24,7 @@ import jax.numpy as jnp
 
 from .._trees import inner, total
 
-_SHARE = float(os.environ.get("SHARE", 0.3))  # of the move that the error may be, at first
+_SHARE = 0.3  # of the move that the error may be, at first
 _PATIENCE = 200  # iterations after which the bounds begin to tighten
 _ROUND_OFF = 4  # errors of the right-hand side, below which a residual is noise
 

@@ -18,7 +18,7 @@ from .preconditioner import Preconditioner
 # The calls in which CG is also run the other way, with or without the preconditioner: two while
 # the penalties still change much, and then few enough to cost 3%.
 _EARLY_CONTEST, _CONTEST_PERIOD = 8, 32
-_UNROLLED_TOL = 1e-6
+_UNROLLED_TOL = 1e-6  # of a derivative's equations, for which the iteration gives no bound
 _FEW_STEPS = 2  # with no more than these there is nothing to win
 
 
@@ -73,9 +73,8 @@ class BoundedCGStep(CarryingStep):
     steady: bool = static(default=True)
 
     def unrollable(self) -> Step:
-        # Its derivative's equations start from zero, and so need a tolerance of their own.
-        tol = jnp.maximum(self.tol, _UNROLLED_TOL)
-        options = {"plain_residual": True, "must_progress": True}
+        tol: Any = jnp.maximum(self.tol, _UNROLLED_TOL)
+        options: dict[str, Any] = {"plain_residual": True, "must_progress": True}
         return CGStep(tol, self.atol, self.most, preconditioner=self.preconditioner, **options)
 
     def bind(self, sub: Subproblem) -> Solve:

@@ -121,7 +121,12 @@ class BlockCircularStep(DirectStep):
         def invert(b: jax.Array) -> jax.Array:
             return b / diagonal - spread * (gain * over_filters(b / diagonal))
 
-        return lambda r: in_fourier_domain(invert, r, self.ndims)
+        def refined(b: jax.Array) -> jax.Array:
+            """Take out the error of the formula's difference, which cancels if `weight` is high."""
+            x = invert(b)
+            return x + invert(b - diagonal * x - self.filters.conj() * (weight * over_filters(x)))
+
+        return lambda r: in_fourier_domain(refined, r, self.ndims)
 
 
 def coefficients(sub: Subproblem, weights: Sequence[Any], rows: Sequence[Any]) -> list[Any]:

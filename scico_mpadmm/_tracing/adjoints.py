@@ -34,7 +34,7 @@ def _passes(forward: Part, backward: Part | Plain, v: Any) -> bool:
     image = forward(v)
     try:
         back = ravel(backward(image))
-    except (TypeError, ValueError):  # as SCICO refuses a shape or a type
+    except Exception:  # whatever the cause, it is of no use
         return False
     squared = np.linalg.norm(ravel(image).astype(complex)) ** 2
     product = np.vdot(ravel(v).astype(complex), back).real

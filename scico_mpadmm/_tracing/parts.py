@@ -58,6 +58,11 @@ class Plain:
     obstacle: str
     meddles: bool = False
 
+    @property
+    def on_trial(self) -> bool:
+        """Whether its next call may show that it can be traced."""
+        return isinstance(self.function, Trial) and self.function.chances > 0
+
     def __call__(self, *args: Any) -> Any:
         with users_settings():
             return self.function(*args)
@@ -96,7 +101,7 @@ class Parts:
 
     Attributes:
         differentiable: Whether parts must be fit for differentiation.
-        must_trace: Whether a part that runs as plain Python would be an error.
+        can_unroll: Whether parts can run as plain Python even inside JAX's transformations.
         doubts_adjoints: Whether an operator's own adjoint must be tested before it is used.
         substitute: Offers faster equivalents for operations in a trace.
     """
@@ -104,7 +109,7 @@ class Parts:
     def __init__(self, jit: bool | str) -> None:
         self.jit = jit
         self.differentiable = False
-        self.must_trace = False
+        self.can_unroll = False
         self.doubts_adjoints = False
         self.substitute: Substitute | None = None
         self._entries: dict[str, _Entry] = {}
@@ -125,6 +130,10 @@ class Parts:
         return next(
             (e.reach.kinds for e in self._entries.values() if e.part is part and e.reach), set()
         )
+
+    def reach_placeholders(self) -> bool:
+        """Tell whether the code of any part can reach one of JAX's placeholders."""
+        return any(entry.reach and entry.reach.has_placeholders for entry in self._entries.values())
 
     def substituted(self) -> list[str]:
         """Name the parts in which a faster operation has been substituted."""
@@ -158,7 +167,7 @@ class Parts:
                 have side effects, it then runs as plain Python until such a call has shown none.
         """
         differentiable |= self.differentiable
-        signature: tuple[Any, ...] = function, differentiable, self.substitute, self.must_trace
+        signature: tuple[Any, ...] = function, differentiable, self.substitute
         old = self._entries.get(name)
         if old and not (old.signature[:-1] == signature and _identical(old.owner, owner)):
             old = None
@@ -197,8 +206,7 @@ class Parts:
 
     def _holds(self, entry: _Entry, request: _Request) -> bool:
         if isinstance(entry.part, Plain):
-            on_trial = entry.part.function is entry.trial
-            decided = on_trial and entry.trial is not None and not entry.trial.chances
+            decided = entry.part.function is entry.trial and not entry.part.on_trial
             return entry.stamp >= self._retry_before and not decided
         assert entry.reach is not None
         if entry.reach.snapshot.changed():
@@ -215,7 +223,7 @@ class Parts:
         """Trace a part, unless its code does something that a trace would leave out."""
         reach = Reach(request.function, request.owner)
         wary = self.jit == "auto"
-        can_wait = wary and not self.must_trace
+        can_wait = wary and (self.can_unroll or not self.differentiable)
 
         def plain(reason: str, function: Callable[..., Any] = request.call) -> Plain:
             obstacle = f"{request.name} runs as plain Python: {reach.culprit or 'it'} {reason}"
@@ -256,7 +264,9 @@ class Parts:
         for entry in self._entries.values():
             ours = entry.signature[0] is request.function and _identical(entry.owner, request.owner)
             trial = entry.trial if ours else None
-            if trial and (trial.passed or (trial.failed and entry.stamp >= self._retry_before)):
+            # Another trial is worth having only if it takes no calls of its own.
+            retried = request.counted and entry.stamp < self._retry_before
+            if trial and (trial.passed or (trial.failed and not retried)):
                 return trial
         return Trial(request.function, request.owner)
 

@@ -62,6 +62,7 @@ class Reach:
         snapshot: The state of all that was reached.
         kinds: The classes of SCICO's that were reached, or whose instances were.
         culprit: The name of the first of the user's functions, if there is any.
+        has_placeholders: Whether any array that was reached is one of JAX's placeholders.
         messenger: The name of something by which the user's code puts out messages, or ``""``.
     """
 
@@ -70,6 +71,7 @@ class Reach:
         self.kinds: set[type] = set()
         self.culprit = ""
         self.messenger = ""
+        self.has_placeholders = False
         self._thorough = thorough
         self._unrepeatable = ""
         self._opaque = False  # whether the snapshot may miss something that library code reads
@@ -133,6 +135,7 @@ class Reach:
 
     def _follow(self, objects: Iterable[Any], exposed: bool) -> None:
         for obj in objects:
+            self.has_placeholders |= isinstance(obj, jax.core.Tracer)
             if not isinstance(obj, _VALUES) and (id(obj), exposed) not in self._seen:
                 self._pending.append((obj, exposed))
 

@@ -76,5 +76,5 @@ def _checksum(array: np.ndarray) -> int:
     flags: Any = ["external_loop", "buffered", "zerosize_ok"]
     result = zlib.crc32(repr((array.shape, array.dtype.str)).encode())
     for chunk in np.nditer(array, flags, buffersize=_CHUNK):
-        result = zlib.crc32(np.ascontiguousarray(chunk).view(np.uint8), result)
+        result = zlib.crc32(np.ascontiguousarray(chunk).view(np.uint8).data, result)
     return result

@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._control import is_traced
 from .derivatives import GUARDED
+from .layout import factorises, row_major
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
 _CALLS_WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr"}
@@ -109,6 +110,9 @@ class Template:
                 answer = [replaced[results[0]](results[0], primitive, *values)]
             elif self.differentiable and primitive.name in GUARDED:
                 answer = [GUARDED[primitive.name](*values)]
+            elif factorises(primitive):
+                values = [*map(row_major, values)]
+                answer = [*map(row_major, _bind(primitive, settings.values, values))]
             else:
                 answer = _bind(primitive, settings.values, values)
             registers.update(zip(results, answer, strict=True))

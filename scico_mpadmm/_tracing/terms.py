@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scico import functional, linop, loss
+from scico import functional, linear_adjoint, linop, loss
 from scico.numpy import BlockArray
 from scico.numpy.util import is_nested
 
 from .._quadratic import Quadratic
 from .._steps.terms import Dense, Diagonal, Form, Hermitian, LeastSquares, Linear, Mapped, conjugate
-from .._trees import cast, inner, total
+from .._trees import cast, inner, total, zeros
 from .adjoints import derived_adjoint, is_adjoint
 from .domain import Continued, continued
 from .functionals import inherits, unscaled
@@ -49,6 +49,8 @@ def linear(parts: Parts, name: str, op: Any, x: Any) -> Linear:
     if substituting and (known := closed_form(op, x)):
         return known
     apply, adjoint = (substituting and traceable(op)) or (_apply, _adjoint)
+    if inherits(op, linop.LinearOperator, "adj") and op._adj is None:
+        adjoint = _transposed
     forward = parts.part(name, op, apply, x)
     image = _image_like(forward, op)
     backward = parts.part(f"the adjoint of {name}", op, adjoint, image)
@@ -173,7 +175,20 @@ def _apply(op: Any, x: Any) -> Any:
 
 
 def _adjoint(op: Any, y: Any) -> Any:
-    x = op.adj(y if np.dtype(op.output_dtype).kind != y.dtype.kind else cast(y, op.output_dtype))
+    return _in_input_type(op, op.adj(_in_output_type(op, y)))
+
+
+def _transposed(op: Any, y: Any) -> Any:
+    """Apply the adjoint that `op` would build and keep, after which it could not be pickled."""
+    transposed = linear_adjoint(op.__call__, zeros(op.input_shape, op.input_dtype))
+    return _in_input_type(op, transposed(_in_output_type(op, y))[0])
+
+
+def _in_output_type(op: Any, y: Any) -> Any:
+    return y if np.dtype(op.output_dtype).kind != y.dtype.kind else cast(y, op.output_dtype)
+
+
+def _in_input_type(op: Any, x: Any) -> Any:
     return x if np.dtype(op.input_dtype).kind == "c" else cast(x, np.finfo(x.dtype).dtype)
 
 

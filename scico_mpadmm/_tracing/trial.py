@@ -5,8 +5,9 @@ from contextlib import suppress
 from typing import Any
 
 import jax
+import numpy as np
 
-from .._control import at_once
+from .._control import at_once, is_traced
 from .reach import Reach
 from .snapshot import Snapshot
 
@@ -58,4 +59,9 @@ def rehearse(function: Callable[..., Any], examples: tuple[Any, ...]) -> None:
     """Call a function on real arrays, so that whatever it builds and keeps holds no placeholder."""
     # The examples may be outside its domain. Any other error comes again in the iteration.
     with suppress(Exception), at_once():
-        function(*jax.device_put(examples))
+        function(*jax.device_put(jax.tree.map(_spare, examples)))
+
+
+def _spare(array: Any) -> Any:
+    """Return a copy, which the function may donate or overwrite."""
+    return array if is_traced(array) else np.array(array)

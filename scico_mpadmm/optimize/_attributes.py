@@ -55,7 +55,6 @@ class Attributes(scico.optimize.ADMM):
         self.converged = False
         self._engine = Engine(jit)
         self._setup = Setup(self._engine.jit)
-        self._note_context()
         self._show_rho = show_rho
         self._birthplace = Birthplace()
         self._rho_rows: list[np.ndarray] = []
@@ -67,10 +66,6 @@ class Attributes(scico.optimize.ADMM):
     def _is_scicos_algorithm(self) -> bool:
         """Tell whether SCICO's own ``step`` could do the work."""
         return False
-
-    def _note_context(self) -> None:
-        """Tell the parts whether they are inside a transformation that cannot run plain Python."""
-        self._setup.parts.must_trace = not is_outermost() and not self._is_scicos_algorithm()
 
     def _start_penalties(self, statement: Statement, tuning: Tuning, rho_list: Any) -> None:
         """Derive the problem for the first time, and set the penalties that it starts with."""
@@ -158,7 +153,7 @@ class Attributes(scico.optimize.ADMM):
 
     def _derive(self, statement: Statement, objective: bool) -> Problem:
         rule = self.penalty = as_rule(self.penalty)
-        self._note_context()
+        self._setup.parts.can_unroll = self._is_scicos_algorithm()
         self._tuning.plain_update = self._alpha is not None
         self._tuning.own_step = overridden(self, "step")
         needs = self._tuning.needs(statement, rule, objective, self.tol > 0)

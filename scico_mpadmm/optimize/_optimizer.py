@@ -167,7 +167,7 @@ class AdaptiveADMM(Attributes):
         return batch
 
     def _find_nan(self, problem: Problem, policy: Policy, state: State) -> NoReturn:
-        """Repeat a failed iteration with the user's own functions, for ``jax_debug_nans`` to see."""
+        """Repeat a failed iteration with the user's own functions, for ``jax_debug_nans``."""
         plain = jax.tree.map(
             lambda node: self._setup.parts.untraced(node, "NaN is being looked for"),
             problem,
@@ -175,9 +175,7 @@ class AdaptiveADMM(Attributes):
         )
         if self._engine.compiled:
             iterate(plain, policy, Wanted(), state)
-        raise FloatingPointError(
-            f"invalid value (nan or inf) encountered in iteration {self.itnum}"
-        )
+        raise FloatingPointError(f"NaN or Inf value encountered in iteration {self.itnum}.")
 
     def _commit(self, batch: Batch) -> None:
         """Write the outcome of some iterations to the attributes, unless it is an error."""
@@ -308,6 +306,7 @@ class AdaptiveADMM(Attributes):
 def _warn(message: str) -> None:
     """Warn at the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("scico_mpadmm."):
+    ours = "scico_mpadmm.", "contextlib"  # which decorates some of our methods
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConvergenceWarning, stacklevel=level)

@@ -10,9 +10,11 @@ import scico.optimize
 
 from .._control import is_outermost, is_traced
 from .._core import implicit, loop
+from .._core.problem import Problem
 from .._settings import solvers_settings
 from .._steps.generic import SciPyStep
 from .._tracing.engine import obstacle
+from .._tracing.parts import Plain
 from ..rules import Fixed
 from . import _statistics
 from ._attributes import Attributes
@@ -26,7 +28,10 @@ def applies(solver: Attributes) -> bool:
     """Tell whether the solver is used inside a transformation that bears on it."""
     if is_outermost():
         return False
-    return solver._is_transformed() or is_traced(_stand_in(solver)._gather())
+    if solver._is_transformed():
+        return True
+    twin = _stand_in(solver)
+    return is_traced(twin._gather()) or twin._setup.parts.reach_placeholders()
 
 
 def refuse(solver: Attributes, what: str) -> None:
@@ -75,6 +80,12 @@ def _advance(solver: Attributes, count: int, solving: bool) -> Any:
     solver._setup.parts.differentiable = True
     problem, policy, state = solver._gather(wanted=())
     solver.converged = jnp.asarray(False)
+    remaining = count
+    while remaining and _awaits_a_call(problem):
+        solver._publish(loop.once(problem, policy, state))
+        solver._setup.parts.suspect()
+        problem, policy, state = solver._gather(wanted=())
+        remaining -= 1
     if reason := obstacle(problem, policy):
         if isinstance(problem.x.step, SciPyStep):
             raise ValueError(
@@ -82,16 +93,22 @@ def _advance(solver: Attributes, count: int, solving: bool) -> Any:
                 'subproblem_solver out with penalty="auto", or give another.'
             )
         _require_plain_admm(solver, reason)
-        _scicos_steps(solver, count)
+        _scicos_steps(solver, remaining)
         return count
     if not solving or (isinstance(solver.penalty, Fixed) and not solver.tol):
-        new = loop.unrolled(problem, policy, state, count)
+        new = loop.unrolled(problem, policy, state, remaining)
     else:
         new, solver.converged = implicit.solve(problem, policy, solver._setup.scale(), state, count)
     solver._publish(new)
     solver.rho_list, solver._last_rho = list(new.rho), new.rho
     solver._engine.compiled, solver._engine.reason = True, "the whole solve is one traced program"
     return new.k - state.k if solver.tol and solving else count
+
+
+def _awaits_a_call(problem: Problem) -> bool:
+    """Tell whether a z-step's prox must be seen to have no side effects before it is traced."""
+    on_trial = any(isinstance(sub.f.prox, Plain) and sub.f.prox.on_trial for sub in problem.z)
+    return on_trial and not obstacle(problem.x)
 
 
 def _require_plain_admm(solver: Any, reason: str) -> None:

@@ -1,18 +1,20 @@
 """Running one script with SCICO's ADMM and with ours, and judging the results."""
 
+import warnings
 from contextlib import nullcontext
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import scico.optimize
+from differential.catalogue import flat
+from differential.draws import INDICATORS, to_host
 from scico import functional
 from scico.optimize import admm
 
-from differential.catalogue import flat
-from differential.draws import INDICATORS, to_host
 from scico_mpadmm import ADMM
 
+PROMISED = 1.02  # the most that our objective may be, over SCICO's
 CHECKED = 10, 30  # iterations after which the objectives are compared
 LONG = 1000  # iterations after which ours must be at the minimizer
 CONFIRMING = 5  # iterations in which SCICO's must then find nothing better
@@ -40,6 +42,13 @@ class Outcome(NamedTuple):
         return self.at_the_end < 1.001 and self.drift < 2e-2
 
 
+def outcome(script):
+    """Run a script both ways. Return ``None`` if SCICO itself fails on it."""
+    with warnings.catch_warnings(action="ignore"):
+        theirs = scicos_iterates(script)
+        return theirs and compare(script, theirs, our_iterates(script))
+
+
 def scicos_iterates(script):
     """Return x after each of the ``CHECKED`` iterations, or ``None`` if SCICO fails."""
     iterates = []
@@ -49,7 +58,7 @@ def scicos_iterates(script):
             solver.step()
             if done in CHECKED:
                 iterates.append(to_host(solver.x))
-    except (TypeError, ValueError, NotImplementedError, AttributeError):
+    except (TypeError, ValueError, RuntimeError, AttributeError):
         return None
     return iterates if np.isfinite(flat([iterates, solver.u_list])).all() else None
 
@@ -114,7 +123,7 @@ def _confirmed(script, x, z_list, multipliers):
 
     try:  # in float32 its other solvers are too inexact to stay at an ill-conditioned minimizer
         return run(subproblem_solver=admm.LinearSubproblemSolver({"tol": 1e-6}))
-    except (TypeError, ValueError):  # its CG cannot take this problem
+    except (TypeError, ValueError, RuntimeError):  # its CG cannot take this problem
         return run()
 
 

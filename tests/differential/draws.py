@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scico.numpy as snp
+from differential import catalogue as cat
 from scico import functional, linop, loss
 from scico.numpy.util import is_nested
 from scico.optimize import admm
-
-from differential import catalogue as cat
 
 # On either side of the size up to which "auto" finds an operator's matrix.
 SHAPES = [(12, 10), (20, 18), (20, 18), (20, 18), (30,), (8, 7, 6), ((8, 7), (20, 18))]
@@ -168,7 +167,8 @@ def describe(arguments):
     C, solver = arguments["C_list"][0], arguments["subproblem_solver"]
     parts = [name(arguments["f"]), *(f"{name(g)} of {name(C)}" for g, C in terms)]
     settings = getattr(solver, "cg_kwargs", "")
-    return f"{' + '.join(parts)} on {jnp.dtype(C.input_dtype)}{C.input_shape}, {name(solver)}{settings}"
+    variable = f"{jnp.dtype(C.input_dtype)}{C.input_shape}"
+    return f"{' + '.join(parts)} on {variable}, {name(solver)}{settings}"
 
 
 def to_host(tree):

@@ -4,11 +4,13 @@ import io
 import json
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scico.optimize
 import small_problems as sp
-from scico import functional
+from scico import functional, linop, loss
+from scico.optimize import admm
 
 from scico_mpadmm import ADMM, MulticonstraintADMM, Quadratic, ct
 
@@ -64,6 +66,32 @@ def test_a_version_1_file_goes_on_with_its_memories():
     solver.load_state(folder / "v1_preconditioned_mpbbs.npz")
     right = np.load(folder / "v1_preconditioned_mpbbs_after_12.npy")
     assert sp.distance(solver.solve(), right) < 1e-3
+
+
+def masked():
+    A = linop.Diagonal(jnp.float32(sp.draw(1, (18, 18)) > -0.3))
+    f, D = loss.SquaredL2Loss(A(jnp.tri(18)), A), linop.FiniteDifference((18, 18), append=0)
+    return sp.pose(f, [0.1 * functional.L21Norm()], [D], admm.LinearSubproblemSolver())
+
+
+def counts():
+    f = loss.PoissonLoss(jnp.array([3.0, 2, 0.2, 1]), scale=1.0)
+    return sp.pose(f, [functional.L1Norm()], [linop.Identity((4,))], None)
+
+
+@pytest.mark.parametrize("make", [masked, counts, sp.lasso])
+def test_a_version_2_file_opens_whole_and_goes_on(make):
+    path = Path(__file__).parent / "checkpoints" / f"v2_{make.__name__}.npz"
+    solver, file = ADMM(**make(), maxiter=400), io.BytesIO()
+    solver.load_state(path)
+    solver.save_state(file)
+    file.seek(0)
+    stored, again = dict(np.load(path)), dict(np.load(file))
+    for name in stored.keys() - {"header"}:
+        np.testing.assert_array_equal(again[name], stored[name], err_msg=name)
+    fresh = ADMM(**make(), maxiter=400)
+    solver.solve(), fresh.solve()
+    assert solver.objective() == pytest.approx(float(fresh.objective()), rel=1e-4)
 
 
 def general(q=(1.0, -2, 3), A=None, weight=1.0):

@@ -142,6 +142,29 @@ def test_iterates_that_explode_under_a_fixed_penalty_are_not_called_converged():
         assert error() < 1e-2 or not solver.converged
 
 
+@pytest.mark.filterwarnings("ignore::scico_mpadmm.ConvergenceWarning")
+def test_a_converged_run_keeps_its_constraints_in_the_users_units():
+    for seed in range(1, 30, 2):  # those whose rows are in different units
+        solver, error = random_solver(ADMM, seed)
+        error()
+        for C, z in zip(solver.C_list, solver.z_list, strict=True):
+            size = max(np.linalg.norm(C(solver.x)), np.linalg.norm(z))
+            assert not solver.converged or np.linalg.norm(C(solver.x) - z) <= 1.1e-4 * size, seed
+
+
+@pytest.mark.filterwarnings("ignore::scico_mpadmm.ConvergenceWarning")
+def test_a_dear_row_that_is_small_beside_another_must_hold_too():
+    """The first variable is a thousand, and costs nothing. The second is 1 at the minimum.
+
+    The relative residuals alone would stop with the second near 2.
+    """
+    f, C = Quadratic(jnp.diag(jnp.arange(2.0)), jnp.array([0.0, -100.0])), linop.Identity((2,))
+    g = Outside([1000, -1], [1000, 1], np.inf)
+    settings = {"rho_list": 1.0, "penalty": "fixed", "maxiter": 500}
+    solver = MulticonstraintADMM(f, g, C, -1, tol=1e-3, x0=jnp.array([1e3, 0]), **settings)
+    assert solver.solve()[1] == pytest.approx(1, abs=0.025) and solver.converged
+
+
 def test_rows_in_other_units_converge_like_the_balanced_ones():
     counts = []
     for seed in range(5):

@@ -15,7 +15,7 @@ import small_problems as sp
 from scico import functional, linop, loss
 from scico.optimize import admm
 
-from scico_mpadmm import ADMM, MulticonstraintADMM, Quadratic
+from scico_mpadmm import ADMM, ConvergenceWarning, MulticonstraintADMM, Quadratic
 
 
 def lasso(A, y, weight, kind=ADMM, **settings):
@@ -164,6 +164,31 @@ def test_a_smooth_loss_in_closed_form(x64):
     counts = jnp.array([3.0, 2, 5, 1])
     x, slope = jax.jvp(lambda weight: solve(counts, weight), (0.5,), (1.0,))
     assert sp.distance(x, counts / 1.5) < 1e-5 and sp.distance(slope, -counts / 1.5**2) < 1e-3
+
+
+def shrunk(t, **settings):
+    """The first entry of the prox of twice the Euclidean norm at (3 + t, 4)."""
+    f, g = loss.SquaredL2Loss(jnp.array([3.0, 4.0]).at[0].add(t)), 2.0 * functional.L2Norm()
+    return ADMM(**sp.pose(f, [g], [linop.Identity((2,))], sp.tight_cg()), **settings).solve()[0]
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner"), [(jax.jacfwd, jax.jacfwd), (jax.jacfwd, jax.grad), (jax.grad, jax.grad)]
+)
+def test_a_second_derivative_of_the_minimizer_is_refused_by_name(outer, inner):
+    with pytest.raises(NotImplementedError, match="Second derivatives"):
+        jax.eval_shape(outer(jax.jit(inner(lambda t: shrunk(t, tol=1e-5)))), 0.0)
+
+
+def test_the_second_derivative_of_fixed_iterations():
+    second = jax.jacfwd(jax.grad(lambda t: shrunk(t, penalty="fixed", rho_list=1.0, maxiter=30)))
+    assert second(0.0) == pytest.approx(6 * 3 * 4**2 / 5**5, rel=1e-3)
+
+
+def test_a_derivative_far_from_convergence_warns():
+    with pytest.warns(ConvergenceWarning, match="far from convergence"):
+        jax.grad(lambda t: shrunk(t, maxiter=2))(0.0)
+        jax.effects_barrier()
 
 
 def test_the_memory_of_a_gradient_does_not_grow_with_the_iterations():

@@ -1,0 +1,30 @@
+"""With only its import changed, a random script does not crash, and ends no worse than in SCICO."""
+
+import jax
+import pytest
+from differential import comparison
+from differential.draws import Script, describe
+
+QUICK, LONG = range(5), range(5, 80)
+
+#: The draws up to ``LONG`` that break the promise after 10 iterations, and keep it after 30.
+#: docs/moving.md says how often that happens, and why.
+BEHIND_AT_FIRST = {46}
+
+
+@pytest.mark.parametrize(
+    "seed", [*QUICK, *(pytest.param(seed, marks=pytest.mark.long) for seed in LONG)]
+)
+def test_a_random_script(seed):
+    if seed % 20 == 19:
+        jax.clear_caches()  # no two draws share a program, and a process can hold only so many
+    script = Script(seed)
+    outcome = comparison.outcome(script)
+    if outcome is None:
+        pytest.skip("SCICO itself fails on this script")
+    report = f"{outcome} for {describe(script.arguments())}"
+    assert outcome.same_minimizer, report
+    assert outcome.at_30 <= comparison.PROMISED, report
+    if seed in BEHIND_AT_FIRST and outcome.at_10 > comparison.PROMISED:
+        pytest.xfail(report)
+    assert outcome.at_10 <= comparison.PROMISED, report
