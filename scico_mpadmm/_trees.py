@@ -78,6 +78,11 @@ def zeros(shape: Any, dtype: Any) -> Any:
         return jax.device_put(np.zeros(shape, dtype))
 
 
+def on_device(tree: Any) -> Any:
+    """Make all arrays JAX's. In JAX 0.5, ``device_put`` itself cannot take a BlockArray."""
+    return jax.tree.map(lambda v: v if isinstance(v, jax.Array) else jax.device_put(v), tree)
+
+
 def is_single(tree: Any) -> bool:
     """Tell whether `tree` is one array or number, rather than a BlockArray."""
     return jax.tree_util.all_leaves([tree])
@@ -114,7 +119,7 @@ def unravel(vector: Any, like: Any, dtype: Any = None) -> Any:
 def random_direction(like: Any) -> Any:
     """Return a vector of unit length with the shapes of `like`, and the same signs in each call."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], size_of(like))
-    return jax.device_put(unravel(signs / np.sqrt(signs.size), like))
+    return on_device(unravel(signs / np.sqrt(signs.size), like))
 
 
 def cast(tree: Any, dtype: Any) -> Any:

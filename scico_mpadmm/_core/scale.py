@@ -10,14 +10,13 @@ the size of the data.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._control import is_traced
 from .._steps.base import Subproblem
 from .._steps.survey import Survey
 from .._steps.terms import Hermitian
-from .._trees import numpy_for, ravel, size_of, unravel
+from .._trees import numpy_for, on_device, ravel, size_of, unravel
 from .problem import Problem, Scale
 
 #: The iterates mostly move by less than their size, and a norm curves more over a shorter way.
@@ -124,7 +123,7 @@ def _data_length(side: Side) -> Any:
         weights = side.survey.weights(j)
         return _size(ravel(side.data) * (1 if weights is None else weights**0.5)) / gain
     probes = np.ones(side.survey.size, side.survey.real), side.survey.direction(0)
-    images = [side.op(jax.device_put(unravel(v, side.survey.x))) for v in probes]
+    images = [side.op(on_device(unravel(v, side.survey.x))) for v in probes]
     return _size(side.data) / _stack([*map(_size, images)]).max() * side.survey.size**0.5
 
 
@@ -154,7 +153,7 @@ def _rise(side: Side, length: Any) -> Any:
     centre = ravel(side.data) if side.data is not None and side.op is None else 0 * direction
     points = centre + direction * (length / np.linalg.norm(direction)), centre
     try:
-        far, near = (ravel(side.value(jax.device_put(unravel(v, like))))[0] for v in points)
+        far, near = (ravel(side.value(on_device(unravel(v, like))))[0] for v in points)
     except Exception:  # the point may lie outside the functional's domain
         return np.nan
     return _KINK * (far - near).real

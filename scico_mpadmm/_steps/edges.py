@@ -6,19 +6,20 @@ any element has arrived there. So the functional is continued beyond such an edg
 a(x) ≥ 0 on the logarithm's argument is kept by the method of multipliers, one update a call.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .._trees import inner, random_direction, ravel, total
+from .._trees import inner, random_direction, ravel, total, unravel
 from .base import ratio
 from .terms import Domain, conjugate
 
 #: The edges' penalty over the constraints'. A higher one settles the multipliers in fewer calls,
 #: and makes each call harder.
 _FIRMNESS = 5.0
+_SHRINKAGE = 0.01  # of x, for a difference of gradients that is well above their round-off
 _MARGIN = 10  # rounding errors by which a point that is moved into the domain clears its edge
 
 
@@ -43,6 +44,21 @@ def slope(domain: Domain, multipliers: Sequence[Any], weights: Sequence[Any], x:
 
     value, gradient = jax.value_and_grad(lagrangian)(x)
     return value, conjugate(gradient)
+
+
+def curvatures(slope: Callable[[Any], Any], x: Any) -> Any:
+    """Estimate the curvature along each element of a positive x; zero for any other x.
+
+    Near an edge it grows without bound, and so differs by decades from one element to the next.
+    The estimate is the Hessian times x, over x. That is exact for a sum of functions of single
+    elements, and an upper bound if they are mixed with positive weights, as by a blur.
+    """
+    if x.dtype.kind == "c":
+        return x.real * 0
+    change = slope(x)[1] - slope(x * (1 - _SHRINKAGE))[1]
+    estimate = ravel(change) / (_SHRINKAGE * ravel(x))
+    usable = (ravel(x) > 0).all() & jnp.isfinite(estimate).all()
+    return unravel(jnp.where(usable, jax.nn.relu(estimate), 0), x)
 
 
 def updated(multipliers: Sequence[Any], weights: Sequence[Any], edges: Sequence[Any]) -> list[Any]:

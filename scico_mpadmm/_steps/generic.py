@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 import scipy.optimize
 
-from .._trees import ravel, unravel
+from .._trees import on_device, ravel, unravel
 from .accuracy import Pace
 from .base import Solution, Solve, Step, Subproblem
 
@@ -62,4 +61,4 @@ def _unpack(vector: np.ndarray, like: Any) -> Any:
     if like.dtype.kind == "c":
         real, imaginary = np.split(vector, 2)
         vector = real + 1j * imaginary
-    return jax.device_put(unravel(vector, like))
+    return on_device(unravel(vector, like))

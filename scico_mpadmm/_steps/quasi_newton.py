@@ -10,10 +10,10 @@ import numpy as np
 import optax
 
 from .._control import loop
-from .._trees import inner, norm, pytree, ravel, static, total
+from .._trees import inner, norm, pytree, random_direction, ravel, static, total
 from . import edges
 from .accuracy import Pace, Status, round_off
-from .base import Solution, Solve, Step, Subproblem, ratio
+from .base import Solution, Solve, Step, Subproblem
 from .line_search import Point, line_search, select
 
 _MOST_STEPS, _PAIRS = 100, 10  # as in SCICO's GenericSubproblemSolver
@@ -97,10 +97,11 @@ class QuasiNewtonStep(Step):
             gradient -= total([form.force(image) for form, image in pairs])
             return Point(x, value, gradient, images)
 
+        start = evaluate(x)
         stiffnesses = self._stiffnesses(weights)
         weakest = jnp.where(stiffnesses > 0, stiffnesses, jnp.inf).min()
         tol = _STRICT_TOL if self.strict else round_off(x.dtype)
-        noise = tol * norm(sub.adjoint(targets, weights))
+        noise = tol * norm(sub.adjoint(targets, weights)) + _rounding_error(slope, x)
 
         def is_solved(point: Point) -> jax.Array:
             squared = inner(point.gradient, point.gradient)
@@ -108,8 +109,10 @@ class QuasiNewtonStep(Step):
                 return squared <= noise**2
             return squared <= noise**2 + weakest * pace.allowed_error(point.images, weights)
 
-        start = evaluate(x)
-        end = _descend(evaluate, is_solved, self.inverse(sub, weights, x), start)
+        curvature = stiffnesses.sum()
+        if sub.f.domain is not None:
+            curvature = edges.curvatures(slope, x) + curvature
+        end = _descend(evaluate, is_solved, curvature**-0.5, start)
         # A start at which nothing can be computed must not pass for a solution.
         spoilt = 0 * (end.point.value + norm(end.point.gradient)).astype(noise.dtype)
         info = {"num_iter": end.steps, "nfev": end.trials, "status": end.status}
@@ -123,34 +126,37 @@ def _is_inside(sub: Subproblem, x: Any) -> jax.Array:
     return jnp.isfinite(jax.tree.leaves(value)[0] + norm(gradient))
 
 
-def _is_round_off(point: Point, last: Point) -> jax.Array:
-    """Tell whether the gradient is no more than the rounding of x would cause."""
-    curvature = ratio(norm(point.gradient - last.gradient), norm(point.x - last.x))
-    return norm(point.gradient) <= round_off(point.x.dtype) * curvature * norm(point.x)
+def _rounding_error(slope: Callable[[Any], Any], x: Any) -> jax.Array:
+    """Return by how much the gradient changes when x is rounded another way."""
+    signs = jax.tree.map(jnp.sign, random_direction(x))
+    error = norm(slope(x + x * signs * round_off(x.dtype))[1] - slope(x)[1])
+    return jnp.where(jnp.isfinite(error), error, 0)
 
 
 def _descend(
     evaluate: Callable[[Any], Point],
     is_solved: Callable[[Point], jax.Array],
-    first_inverse: Callable[[Any], Any],
+    unit: Any,
     start: Point,
 ) -> _Descent:
-    """Run L-BFGS for at least one step, so that a warm start cannot pass for a solution."""
+    """Run L-BFGS for at least one step, so that a warm start cannot pass for a solution.
+
+    It works on x over `unit`, in which the curvature is about 1.
+    """
     lbfgs = optax.scale_by_lbfgs(_PAIRS)
     structure = jax.tree.structure(start.x)
 
     def advance(descent: _Descent) -> _Descent:
         point = descent.point
-        gradient = jax.tree.leaves(point.gradient)
-        ascent, pairs = lbfgs.update(gradient, descent.pairs, jax.tree.leaves(point.x))
+        gradient = point.gradient * unit
+        position = jax.tree.leaves(point.x / unit)
+        ascent, pairs = lbfgs.update(jax.tree.leaves(gradient), descent.pairs, position)
         ascent = jax.tree.unflatten(structure, ascent)
-        usable = (descent.steps > 0) & (inner(ascent, point.gradient) > 0)
-        direction = -select(usable, ascent, first_inverse(point.gradient))
-        search = line_search(evaluate, point, direction)
+        usable = (descent.steps > 0) & (inner(ascent, gradient) > 0)
+        search = line_search(evaluate, point, -select(usable, ascent, gradient) * unit)
         failure = jnp.where(search.left_domain, Status.BLOCKED, Status.NO_DESCENT)
         status = jnp.where(search.found, Status.OUT_OF_STEPS, failure)
-        solved = is_solved(search.best) | _is_round_off(search.best, point)
-        status = jnp.where(solved, Status.SOLVED, status).astype(np.int32)
+        status = jnp.where(is_solved(search.best), Status.SOLVED, status).astype(np.int32)
         trials = descent.trials + search.trials
         return _Descent(search.best, pairs, descent.steps + 1, trials, status)
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 
 from .._control import at_once, held_constant, is_traced
-from .._trees import is_single, numpy_for, ravel, real_type, size_of, unravel
+from .._trees import is_single, numpy_for, on_device, ravel, real_type, size_of, unravel
 from .base import Subproblem
 from .invariant import Differences, Invariant
 from .terms import Dense, Diagonal, Hermitian, Linear
@@ -168,13 +168,13 @@ class Survey:
         return self.remember(("image", j, k), lambda: self._apply(j, self.direction(k)))
 
     def _apply(self, j: int, vector: Any) -> Any:
-        return self.ops[j](jax.device_put(unravel(vector, self.x)))
+        return self.ops[j](on_device(unravel(vector, self.x)))
 
     def _back(self, j: int, vector: Any) -> Any:
         """Finish applying a term's normal operator, given the image as a vector."""
         if self.is_hermitian(j):
             return vector
-        return ravel(self.ops[j].adjoint(jax.device_put(unravel(vector, self.image(j, 0)))))
+        return ravel(self.ops[j].adjoint(on_device(unravel(vector, self.image(j, 0)))))
 
     def _response(self, j: int, weights: Any, ndims: int) -> Any:
         """Return the normal operator's response to a central impulse, moved to the origin."""
@@ -197,7 +197,7 @@ class Survey:
         """Return the images of all unit vectors times `factor`, as columns."""
 
         def column(unit: Any) -> Any:
-            return ravel(op(jax.device_put(unravel(unit * factor, self.x))))
+            return ravel(op(on_device(unravel(unit * factor, self.x))))
 
         units = np.eye(self.size, dtype=self.real)
         return (jax.vmap(column)(units) if is_traced(op) else np.array([*map(column, units)])).T

@@ -51,15 +51,20 @@ def uses(code: CodeType) -> Uses:
     attributes = names(*_LOADS_AN_ATTRIBUTE)
     strings = {text for each in codes for text in _strings(each.co_consts)}
     enclosing = names("STORE_DEREF", "DELETE_DEREF").intersection(code.co_freevars)
-    stores_an_item = any(step.opname in _STORES_AN_ITEM for step in steps)
+    in_place = any(map(_works_in_place, steps))
     return Uses(
         paths=frozenset(_paths(steps)),
         attributes=attributes | strings,
         imports=names("IMPORT_NAME"),
         assigned_attributes=names("STORE_ATTR", "DELETE_ATTR"),
         assigns_variables=bool(enclosing or names("STORE_GLOBAL", "DELETE_GLOBAL")),
-        mutates=stores_an_item or not MUTATORS.isdisjoint(attributes | strings),
+        mutates=in_place or not MUTATORS.isdisjoint(attributes | strings),
     )
+
+
+def _works_in_place(step: dis.Instruction) -> bool:
+    augmented = step.opname == "BINARY_OP" and step.argrepr.endswith("=")  # such as +=
+    return augmented or step.opname in _STORES_AN_ITEM
 
 
 def _with_inner_functions(code: CodeType) -> Iterator[CodeType]:

@@ -28,7 +28,8 @@ _FUNCTIONAL = {
 }
 _STATELESS = {
     *("abc", "argparse", "builtins", "cmath", "collections", "copy", "dataclasses", "enum"),
-    *("functools", "itertools", "math", "numbers", "operator", "_operator", "types", "typing"),
+    *("functools", "itertools", "math", "numbers", "operator", "types", "typing"),
+    *("_collections", "_functools", "_operator"),
 }
 _MESSENGERS = {"logging", "warnings", "_warnings"}
 _UNREPEATABLE = input, open, eval, exec, globals, id, __import__

@@ -35,6 +35,7 @@ _WRAPPERS = {
     classmethod: ("__func__",),
     property: ("fget", "fset"),
 }
+_Cached = type(functools.cache(abs))
 _CONSTRUCTORS = frozenset({"__init__", "__post_init__", "__new__"})
 #: The methods that Python calls without the code's naming them.
 _IMPLICIT = frozenset(
@@ -205,6 +206,7 @@ class Reach:
         elif isinstance(obj, tuple | frozenset):
             self._follow(obj, exposed)
         self._open_class(type(obj), constructed=False)
+        self._assigns |= exposed and isinstance(obj, _Cached)
         self._opaque |= origin is Origin.USER or module.startswith("flax.nnx")
         if not hasattr(obj, "__dict__"):
             self._opaque |= callable(obj)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._control import at_once, is_traced
+from .._trees import on_device
 from .reach import Reach
 from .snapshot import Snapshot
 
@@ -59,7 +60,7 @@ def rehearse(function: Callable[..., Any], examples: tuple[Any, ...]) -> None:
     """Call a function on real arrays, so that whatever it builds and keeps holds no placeholder."""
     # The examples may be outside its domain. Any other error comes again in the iteration.
     with suppress(Exception), at_once():
-        function(*jax.device_put(jax.tree.map(_spare, examples)))
+        function(*on_device(jax.tree.map(_spare, examples)))
 
 
 def _spare(array: Any) -> Any:

@@ -11,7 +11,7 @@ from scico.optimize.admm import GenericSubproblemSolver, SubproblemSolver
 from .._control import at_once
 from .._settings import solvers_settings
 from .._tracing import terms
-from .._trees import zeros
+from .._trees import on_device, zeros
 from ..rules import Fixed
 from ..rules._names import Penalty
 from ._optimizer import AdaptiveADMM
@@ -168,4 +168,4 @@ def _in_working_type(x0: Any, dtype: Any) -> Any:
     """Return `x0` as a JAX array, with at least the type that the operators take."""
     dtype = jax.dtypes.result_type(*map(jax.dtypes.canonicalize_dtype, (x0.dtype, dtype)))
     with at_once():
-        return jax.device_put(x0 if x0.dtype == dtype else x0.astype(dtype))
+        return on_device(x0 if x0.dtype == dtype else x0.astype(dtype))

@@ -17,7 +17,7 @@ from .._core.problem import Policy, Problem, State
 from .._settings import solvers_settings
 from .._tracing import rule as traced_rules
 from .._tracing.engine import Engine
-from .._trees import numpy_for, real_type, same
+from .._trees import numpy_for, on_device, real_type, same
 from ..rules import Blocks, Fixed
 from ..rules._names import Penalty, as_rule
 from ._diagnose import check_data
@@ -175,7 +175,7 @@ class Attributes(scico.optimize.ADMM):
         """
         tol, wanted = number("tol", self.tol, least=0), self._wanted() if wanted is None else wanted
         rho = parse_rho(self.rho_list, len(self._tuning.pins), self._real)[0]
-        x, z, z_old, u = _on_device((self.x, self.z_list, self.z_list_old, self.u_list))
+        x, z, z_old, u = _as_lists((self.x, self.z_list, self.z_list_old, self.u_list))
         statement, setup, last = self._state_problem(x, z, u), self._setup, self._last
         problem = self._derive(statement, "objective" in wanted)
         rule, tuned, real = self.penalty, self._tuned, real_type((x, u))
@@ -246,6 +246,6 @@ def _continues(state: State, last: State | None) -> bool:
     return last is not None and same((state.z, state.u), (last.z, last.u))
 
 
-def _on_device(tree: Any) -> Any:
-    x, *lists = jax.tree.map(lambda v: v if isinstance(v, jax.Array) else jax.device_put(v), tree)
+def _as_lists(tree: Any) -> Any:
+    x, *lists = on_device(tree)
     return x, *map(list, lists)

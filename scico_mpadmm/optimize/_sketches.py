@@ -11,7 +11,7 @@ from .._settings import solvers_settings
 from .._steps.base import Subproblem
 from .._steps.terms import Hermitian
 from .._tracing.parts import Part
-from .._trees import ravel, size_of, unravel
+from .._trees import on_device, ravel, size_of, unravel
 from ._variable import Statement
 
 Sketch = list[float]
@@ -76,7 +76,7 @@ def _functionals(sides: Sequence[tuple[Subproblem, Any]]) -> dict[str, Sketch]:
 
 
 def _probe(like: Any, size: float = 1.0) -> Any:
-    return jax.device_put(unravel(size * np.random.RandomState(1).randn(size_of(like)), like))
+    return on_device(unravel(size * np.random.RandomState(1).randn(size_of(like)), like))
 
 
 def sketch(values: Any) -> Sketch:

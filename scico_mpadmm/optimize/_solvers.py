@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 from scico.optimize import admm
 
@@ -12,6 +11,7 @@ from .._settings import users_settings
 from .._steps.accuracy import Pace
 from .._steps.base import Solution, Solve, Step, Subproblem
 from .._steps.generic import REPORTED
+from .._trees import on_device
 
 #: What ``internal_init`` builds for each of SCICO's solvers, and our steps have no use for.
 _BUILT = {
@@ -138,6 +138,6 @@ class Delegated(Step):
             if isinstance(self.attached.owner, StandIn):
                 self.attached.owner.pose(targets, weights)
             with users_settings():
-                return Solution(jax.device_put(self.attached.current().solve(x)))
+                return Solution(on_device(self.attached.current().solve(x)))
 
         return solve

@@ -1,5 +1,6 @@
 """The solver neither writes to nor copies the user's objects, and works with JAX's own tools."""
 
+import functools
 import pickle
 import sys
 import threading
@@ -100,7 +101,7 @@ def test_a_prox_with_side_effects_is_called_once_an_iteration_and_on_real_arrays
     assert len(log) == 4 and not any(isinstance(v, jax.core.Tracer) for v in log)
 
 
-def test_a_prox_that_only_fills_a_cache_is_compiled_after_it_has():
+def in_a_dict():
     cache = {}
 
     def cached(v):
@@ -108,6 +109,17 @@ def test_a_prox_that_only_fills_a_cache_is_compiled_after_it_has():
             cache["gain"] = jnp.linspace(0.2, 0.8, 12)
         return cache["gain"] * v
 
+    return cached
+
+
+def by_functools():
+    gain = functools.cache(lambda size: jnp.linspace(0.2, 0.8, size))
+    return lambda v: gain(v.size) * v
+
+
+@pytest.mark.parametrize("caching", [in_a_dict, by_functools])
+def test_a_prox_that_only_fills_a_cache_is_compiled_after_it_has(caching):
+    cached = caching()
     solver = denoising(cached)
     x = solver.solve()
     assert solver.compiled

@@ -1,5 +1,6 @@
 """Whatever a user's code reads or does, and whenever that changes, the result is SCICO's."""
 
+import collections
 import functools
 import itertools
 import os
@@ -74,6 +75,12 @@ def a_jax_array():
     return lambda v: held.gains * v, lambda value: setattr(held, "gains", jnp.full(12, value))
 
 
+def a_named_tuple():
+    Gain = collections.namedtuple("Gain", "value")
+    held = {}
+    return lambda v: held["gain"].value * v, lambda value: held.update(gain=Gain(value))
+
+
 def a_network():
     layer = nnx.Linear(12, 12, use_bias=False, rngs=nnx.Rngs(0))
     return layer, lambda value: nnx.update(layer, {"kernel": value * jnp.eye(12)})
@@ -124,6 +131,17 @@ def a_schedule():
     return scheduled, change
 
 
+def an_array_under_another_name():
+    gains, (scale, change) = np.ones(1), a_closure()
+
+    def fading(v):
+        own = gains
+        own *= 0.95
+        return scale(v) * float(own[0])
+
+    return fading, change
+
+
 def an_iterator():
     count, (scale, change) = itertools.count(), a_closure()
     return lambda v: scale(v) * (0.5 if next(count) > 7 else 1.0), change
@@ -151,13 +169,13 @@ def a_branch_on_the_iterate():
 
 PURE = [
     *(a_global, another_module, a_closure, nested_containers, a_class_attribute, a_network),
-    only_library_code,
+    *(only_library_code, a_named_tuple),
     *(a_numpy_array_in_place, a_jax_array, another_function, under_vmap, under_grad, under_jit),
 ]
 UNCHECKABLE = [slots_and_a_property, the_environment]
 IMPURE = [
     *(a_schedule, an_iterator, numpys_random_numbers, jaxs_random_numbers),
-    a_branch_on_the_iterate,
+    *(a_branch_on_the_iterate, an_array_under_another_name),
 ]
 
 

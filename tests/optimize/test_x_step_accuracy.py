@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scico.optimize
+import scipy.special
 import small_problems as sp
 from scico import functional, linop, loss
 from scico.linop.xray.abel import AbelTransform
@@ -121,6 +122,19 @@ def test_a_minimizer_on_the_edge_of_the_domain(kind):
     solver = ADMM(kind(y), [loss.SquaredL2Loss(centre)], [linop.Identity((6,))], tol=1e-4)
     x = solver.solve()
     assert sp.distance(x, right) < 1e-3 and solver.converged and np.isfinite(solver.f(x))
+
+
+def test_a_minimizer_whose_elements_differ_by_many_decades():
+    class Entropy(functional.Functional):
+        has_eval, has_prox = True, False
+
+        def __call__(self, x):
+            return jnp.sum(x * jnp.log(x))
+
+    centre = jnp.array([-30.0, -8, -2, 0, 3])
+    solver = ADMM(Entropy(), [loss.SquaredL2Loss(centre)], [linop.Identity((5,))], maxiter=40)
+    right = scipy.special.lambertw(np.exp(np.asarray(centre) - 1)).real
+    np.testing.assert_allclose(solver.solve(), right, rtol=1e-3)
 
 
 def test_a_logarithm_that_is_not_always_used_bounds_nothing():
