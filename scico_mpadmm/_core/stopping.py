@@ -92,7 +92,10 @@ def is_optimal(problem: Problem, policy: Policy, state: State) -> jax.Array:
     weights = problem.by_z(state.weights())
     sides = zip(problem.z, state.z, state.z_memory, problem.by_z(list(y)), weights, strict=True)
     for sub, z, memory, own, rho in sides:
-        if errors := _imbalance(sub, z, memory, own, 1 / ravel(rho).mean()):
+        # A point that a prox keeps at one step it keeps at any shorter one, convex or not.
+        highest = ravel(rho).max()
+        if errors := _imbalance(sub, z, memory, own, 1 / highest):
+            rho = rho if sub.f.prox is None else [highest] * len(rho)
             # Multipliers from the last step make its normal equations the condition on z.
             rhs = norm(sub.adjoint(sub.apply(z), rho))
             size = jnp.maximum(errors[1], _NEAR_ZERO * rhs)

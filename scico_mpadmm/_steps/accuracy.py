@@ -61,6 +61,11 @@ class Pace(NamedTuple):
         return (1 + jnp.asarray(self.age, real) / _PATIENCE) ** -1.1
 
 
+def compliance(stiffnesses: jax.Array) -> jax.Array:
+    """Return the squared error that a squared residual of 1 stands for, given the curvatures."""
+    return 1 / jnp.where(stiffnesses > 0, stiffnesses, jnp.inf).min()
+
+
 def round_off(real: Any) -> float:
     """Return the relative residual below which no step can make progress."""
     return _ROUND_OFF * float(jnp.finfo(real).eps)

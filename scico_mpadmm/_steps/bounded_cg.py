@@ -9,16 +9,20 @@ import numpy as np
 
 from .._control import branch, loop
 from .._trees import cast, inner, pytree, static
-from .accuracy import Pace, Status, round_off
+from .accuracy import Pace, Status, compliance, round_off
 from .base import Solution, Solve, Step, Subproblem, ratio
 from .carried import CarryingStep, Memory, System
 from .cg import CGStep
 from .preconditioner import Preconditioner
 
-# The calls in which CG is also run the other way, with or without the preconditioner: two while
-# the penalties still change much, and then few enough to cost 3%.
+# The calls in which CG is also run the other way, with or without the preconditioner: the first,
+# one after the penalties have changed most, and then few enough to cost 3%.
 _EARLY_CONTEST, _CONTEST_PERIOD = 8, 32
 _UNROLLED_TOL = 1e-6  # of a derivative's equations, for which the iteration gives no bound
+
+#: Of the first residual. A tolerance that the warm start nearly meets would let x stand still while
+#: z and the penalties adapt to it.
+_CUT = 0.5
 _FEW_STEPS = 2  # with no more than these there is nothing to win
 
 
@@ -52,11 +56,12 @@ class _Run(NamedTuple):
 
 @pytree
 class BoundedCGStep(CarryingStep):
-    """Takes steps until the residual meets a tolerance, or the error the bound of `accuracy`.
+    """Takes steps until the error meets the bound of `accuracy`, or the residual the tolerance.
 
-    It starts from the best point on the line of the last move, and always takes a step, so that a
-    warm start cannot pass for a solution. The preconditioner is a guess. So now and then CG is run
-    both with and without it, and goes on in the way that needed fewer steps.
+    It starts from the best point on the line of the last move. It always takes a step, and ends on
+    the tolerance only once it has halved the residual, so a warm start cannot pass for a solution.
+    The preconditioner is a guess. So now and then CG is run both with and without it, and goes on
+    in the way that did better.
 
     Attributes:
         tol: Residual that is small enough, relative to the right-hand side.
@@ -88,7 +93,9 @@ class BoundedCGStep(CarryingStep):
             rhs = cast(sub.adjoint(targets, weights) + pull, x.dtype)
             squared_rhs = inner(rhs, rhs)
             pace = None if self.strict else pace
-            goal = self._squared_goal(squared_rhs, pace)
+            stiffnesses = jnp.stack(self.preconditioner.stiffnesses(sub, weights))
+            start = _start(system, memory, compliance(stiffnesses).astype(squared_rhs.dtype))
+            goal = self._squared_goal(squared_rhs, start, pace)
 
             def is_solved(run: _Run) -> jax.Array:
                 solved = run.squared_residual <= goal
@@ -98,9 +105,6 @@ class BoundedCGStep(CarryingStep):
                 error = run.compliance * run.squared_residual
                 return solved | (error <= pace.allowed_error(images, weights))
 
-            stiffnesses = jnp.stack(self.preconditioner.stiffnesses(sub, weights))
-            weakest = jnp.where(stiffnesses > 0, stiffnesses, jnp.inf).min()
-            start = _start(system, memory, (1 / weakest).astype(goal.dtype))
             precondition = self.inverse(sub, weights, x)
 
             def run_cg(preconditioned: Any, most: Any) -> _Run:
@@ -122,12 +126,12 @@ class BoundedCGStep(CarryingStep):
 
         return solve
 
-    def _squared_goal(self, squared_rhs: jax.Array, pace: Pace | None) -> jax.Array:
+    def _squared_goal(self, squared_rhs: jax.Array, start: _Run, pace: Pace | None) -> jax.Array:
         """Return the squared residual that is small enough however little the iteration moves."""
         real = squared_rhs.dtype
         goal = jnp.maximum(self.tol**2 * squared_rhs, self.atol**2).astype(real)
         if pace is not None:
-            goal *= pace.fading(real) ** 2
+            goal = jnp.minimum(goal * pace.fading(real) ** 2, _CUT**2 * start.squared_residual)
         return jnp.maximum(goal, round_off(real) ** 2 * squared_rhs)
 
 
@@ -194,27 +198,31 @@ def _iterate(
 def _contest(
     run_cg: Callable[[Any, Any], _Run], start: _Run, memory: Memory, most: int
 ) -> tuple[_Run, Any]:
-    """Run CG in the way that it last ran. Return that run, and whether to precondition the next.
+    """Return a run of CG, and whether it was preconditioned.
 
-    If a contest is due, it is first run the other way, for no more steps than the last call took.
-    Both runs are passes of one loop, so that CG is compiled only once.
+    It runs in the way that it last ran. If a contest is due it then runs the other way, for no
+    more steps, and the better run is kept. Both are passes of one loop, to be compiled only once.
     """
-    preconditioned, last_steps = memory.steps > 0, abs(memory.steps)
-    scheduled = (memory.calls == _EARLY_CONTEST) | (memory.calls % _CONTEST_PERIOD == 1)
-    due = scheduled & (last_steps > _FEW_STEPS)
+    scheduled = (memory.calls == _EARLY_CONTEST) | (memory.calls % _CONTEST_PERIOD == 0)
 
     def run_next(carry: tuple[Any, _Run, Any]) -> tuple[Any, _Run, Any]:
-        remaining, previous, _ = carry
-        is_rival = remaining == 2
-        run = run_cg(preconditioned ^ is_rival, jnp.where(is_rival, last_steps, most))
-        return remaining - 1, run, due & _is_better(previous, run)
+        passes, best, preconditioned = carry
+        is_rival = passes > 0
+        way = preconditioned ^ is_rival
+        run = run_cg(way, jnp.where(is_rival, best.steps, most))
+        wins = ~is_rival | jnp.where(way, _helps(run, best), ~_helps(best, run))
+        return passes + 1, *branch(wins, lambda: (run, way), lambda: (best, preconditioned))
 
-    passes = jnp.where(due, 2, 1)
-    _, run, beaten = loop(lambda carry: carry[0] > 0, run_next, (passes, start, np.False_))
-    return run, preconditioned ^ beaten
+    def go_on(carry: tuple[Any, _Run, Any]) -> Any:
+        passes, best, _ = carry
+        return (passes == 0) | (passes == 1) & scheduled & (best.steps > _FEW_STEPS)
+
+    return loop(go_on, run_next, (np.int32(0), start, memory.steps > 0))[1:]
 
 
-def _is_better(rival: _Run, run: _Run) -> jax.Array:
-    sooner = rival.solved & ((rival.steps < run.steps) | ~run.solved)
-    further = ~run.solved & (rival.progress > run.progress)
-    return sooner | further
+def _helps(preconditioned: _Run, plain: _Run) -> jax.Array:
+    """Tell whether the preconditioner did better. In any doubt it did not, as SCICO uses none."""
+    sooner = preconditioned.solved & (~plain.solved | (preconditioned.steps < plain.steps))
+    smaller_error = preconditioned.progress > plain.progress
+    smaller_residual = preconditioned.squared_residual < plain.squared_residual
+    return sooner | (~plain.solved & smaller_error & smaller_residual)

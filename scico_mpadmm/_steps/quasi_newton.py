@@ -12,7 +12,7 @@ import optax
 from .._control import loop
 from .._trees import inner, norm, pytree, random_direction, ravel, static, total
 from . import edges
-from .accuracy import Pace, Status, round_off
+from .accuracy import Pace, Status, compliance, round_off
 from .base import Solution, Solve, Step, Subproblem
 from .line_search import Point, line_search, select
 
@@ -99,7 +99,6 @@ class QuasiNewtonStep(Step):
 
         start = evaluate(x)
         stiffnesses = self._stiffnesses(weights)
-        weakest = jnp.where(stiffnesses > 0, stiffnesses, jnp.inf).min()
         tol = _STRICT_TOL if self.strict else round_off(x.dtype)
         noise = tol * norm(sub.adjoint(targets, weights)) + _rounding_error(slope, x)
 
@@ -107,7 +106,8 @@ class QuasiNewtonStep(Step):
             squared = inner(point.gradient, point.gradient)
             if pace is None or self.strict:
                 return squared <= noise**2
-            return squared <= noise**2 + weakest * pace.allowed_error(point.images, weights)
+            allowed = pace.allowed_error(point.images, weights) / compliance(stiffnesses)
+            return squared <= noise**2 + allowed
 
         curvature = stiffnesses.sum()
         if sub.f.domain is not None:

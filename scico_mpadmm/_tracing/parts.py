@@ -1,5 +1,6 @@
 """The parts of a problem as JAX traced them, and tracing them again when they may have changed."""
 
+import os
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -257,6 +258,9 @@ class Parts:
             detail = str(error).strip().partition("\n")[0]
             obstacle = f"{request.name} cannot be traced ({type(error).__name__}: {detail})"
             return Plain(request.call, obstacle, meddles=bool(reach.culprit)), reach, trial
+        if wary and not self.differentiable and part.template.calls_back and _has_one_core():
+            obstacle = f"{request.name} calls back to Python, which on one core can hang a program"
+            return Plain(request.call, obstacle), reach, trial
         return _with_own_constants(part), reach, trial
 
     def _trial(self, request: _Request) -> Trial:
@@ -310,6 +314,12 @@ def _with_own_constants(part: Part) -> Part:
     """Give a part that is to be kept constants which the user cannot change under it."""
     constants = [v if isinstance(v, jax.Array) else np.array(v) for v in part.constants]
     return replace(part, constants=constants)
+
+
+def _has_one_core() -> bool:
+    """Tell whether XLA has one thread, which would wait for itself to hand a callback an array."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores == 1 and jax.default_backend() == "cpu"
 
 
 def _differ(a: Part, b: Part) -> bool:

@@ -7,7 +7,7 @@ Whatever cannot be taken out counts by its value, so equal templates always comp
 
 import functools
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from .layout import factorises, row_major
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
 _CALLS_WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr"}
+_CALLBACKS = {"pure_callback", "io_callback"}
 _BODIES = {"cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
 
 #: ``substitute(equation, values)`` is given the operands' values, ``None`` where not constant. It
@@ -86,6 +87,11 @@ class Template:
             for step in self.block.instructions
         )
 
+    @functools.cached_property
+    def calls_back(self) -> bool:
+        """Whether it calls Python functions as it runs, as ASTRA's projectors do."""
+        return any(name in _CALLBACKS for name in _primitive_names(self.block))
+
     def evaluate(
         self, constants: Sequence[Any], *args: Any, replaced: Replacements | None = None
     ) -> list[Any]:
@@ -117,6 +123,13 @@ class Template:
                 answer = _bind(primitive, settings.values, values)
             registers.update(zip(results, answer, strict=True))
         return [registers[r] for r in block.outputs]
+
+
+def _primitive_names(block: _Block) -> Iterator[str]:
+    for step in block.instructions:
+        yield step.primitive.name
+        for body in step.bodies:
+            yield from _primitive_names(body)
 
 
 def split(

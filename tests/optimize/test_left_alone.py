@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import subprocess
 import sys
 import threading
 import tracemalloc
@@ -232,3 +233,28 @@ def test_debug_nans_points_to_the_users_line():
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="sqrt") as raised:
         denoising(root).solve()
     assert "root" in [entry.name for entry in raised.traceback]
+
+
+ON_ONE_CORE = """
+import os
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, jax.numpy as jnp, numpy as np
+from scico import functional, linop, loss
+from scico_mpadmm import ADMM
+
+def double(x):
+    return jax.pure_callback(lambda a: 2 * np.asarray(a), jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+y = jnp.tri(512)
+f = loss.SquaredL2Loss(y, linop.LinearOperator(y.shape, y.shape, double, double))
+x = ADMM(f, [functional.SquaredL2Norm()], [linop.FiniteDifference(y.shape)], maxiter=3).solve()
+assert abs(x.sum() / y.sum() - 0.5) < 1e-2
+"""
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform != "linux", reason="needs sched_setaffinity")
+def test_an_operator_that_calls_back_does_not_hang_on_one_core():
+    command = sys.executable, "-c", ON_ONE_CORE
+    run = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert run.returncode == 0, run.stderr

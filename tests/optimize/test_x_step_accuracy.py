@@ -73,8 +73,7 @@ def test_a_preconditioner_that_does_harm_is_dropped():
         solver.solve()
         return solver.history(True).CG_It
 
-    ours, plain = steps(ADMM), steps(scico.optimize.ADMM)
-    assert ours[0] > 2 * plain[0] and max(ours[2:]) <= max(plain[2:])
+    assert max(steps(ADMM)) <= max(steps(scico.optimize.ADMM))
 
 
 def test_an_exact_step_measures_its_residual():
