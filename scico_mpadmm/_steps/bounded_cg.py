@@ -19,7 +19,6 @@ from .preconditioner import Preconditioner
 # one after the penalties have changed most, and then few enough to cost 3%.
 _EARLY_CONTEST, _CONTEST_PERIOD = 8, 32
 _UNROLLED_TOL = 1e-6  # of a derivative's equations, for which the iteration gives no bound
-
 #: Of the first residual. A tolerance that the warm start nearly meets would let x stand still while
 #: z and the penalties adapt to it.
 _CUT = 0.5
