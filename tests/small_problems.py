@@ -103,6 +103,16 @@ def blocks(solver=None):
     )
 
 
+class Denoiser(functional.Functional):
+    has_eval, has_prox = False, True
+
+    def __init__(self, function):
+        self.function = function
+
+    def prox(self, v, lam=1.0, **kwargs):
+        return self.function(v)
+
+
 class OwnSolver(admm.SubproblemSolver):
     """A user's solver for `lasso`, which builds the penalty into a NumPy matrix."""
 

@@ -15,6 +15,7 @@ from scico.optimize import admm
 from scico_mpadmm import ADMM
 
 PROMISED = 1.02  # the most that our objective may be, over SCICO's
+DIVERGED = 1e6  # the size of an iterate, where the truth is about 1
 CHECKED = 10, 30  # iterations after which the objectives are compared
 LONG = 1000  # iterations after which ours must be at the minimizer
 CONFIRMING = 5  # iterations in which SCICO's must then find nothing better
@@ -60,7 +61,7 @@ def scicos_iterates(script):
                 iterates.append(to_host(solver.x))
     except (TypeError, ValueError, RuntimeError, AttributeError):
         return None
-    return iterates if np.isfinite(flat([iterates, solver.u_list])).all() else None
+    return iterates if np.abs(flat([iterates, solver.u_list])).max() < DIVERGED else None
 
 
 def our_iterates(script, **options):

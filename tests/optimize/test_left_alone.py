@@ -21,18 +21,8 @@ from scico.optimize import admm
 from scico_mpadmm import ADMM
 
 
-class Denoiser(functional.Functional):
-    has_eval, has_prox = False, True
-
-    def __init__(self, function):
-        self.function = function
-
-    def prox(self, v, lam=1.0, **kwargs):
-        return self.function(v)
-
-
 def denoising(function, kind=ADMM, step=None, **settings):
-    problem = sp.shrinkage(step or sp.tight_cg()) | {"g_list": [Denoiser(function)]}
+    problem = sp.shrinkage(step or sp.tight_cg()) | {"g_list": [sp.Denoiser(function)]}
     return kind(**problem, rho_list=[1.0], **{"maxiter": 4} | settings)
 
 

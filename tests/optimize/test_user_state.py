@@ -14,7 +14,7 @@ import pytest
 import scico.optimize
 import small_problems as sp
 from flax import nnx
-from scico import functional, linop
+from scico import linop
 
 from scico_mpadmm import ADMM
 
@@ -179,18 +179,8 @@ IMPURE = [
 ]
 
 
-class Denoiser(functional.Functional):
-    has_eval, has_prox = False, True
-
-    def __init__(self, function):
-        self.function = function
-
-    def prox(self, v, lam=1.0, **kwargs):
-        return self.function(v)
-
-
 def in_a_prox(function):
-    return {"g_list": [Denoiser(function)]}
+    return {"g_list": [sp.Denoiser(function)]}
 
 
 def in_an_operator(function):
