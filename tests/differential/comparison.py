@@ -29,18 +29,20 @@ class Outcome(NamedTuple):
         at_10: Our objective over SCICO's, after 10 iterations of each.
         at_30: The same after 30.
         at_the_end: Our last objective over the one that SCICO reaches when it goes on from there.
-        drift: How far it then moves, relative to the size of x.
+        lost: Our last objective over SCICO's after 30 iterations, which shows a run that diverged.
+        drift: How far SCICO moves from our last x, relative to the size of x.
     """
 
     at_10: float
     at_30: float
     at_the_end: float
+    lost: float
     drift: float
 
     @property
     def same_minimizer(self):
         """Whether SCICO stays put, or at most creeps along a valley in which nothing is gained."""
-        return self.at_the_end < 1.001 and self.drift < 2e-2
+        return self.at_the_end < 1.001 and self.lost <= PROMISED and self.drift < 2e-2
 
 
 def outcome(script):
@@ -108,7 +110,9 @@ def compare(script, theirs, ours):
     drift = np.linalg.norm(flat(confirmed) - flat(last)) / size
     if not np.isfinite([*map(cost, theirs)]).all():
         return None
-    return Outcome(*map(ratio, [*early, last], [*theirs, confirmed]), float(drift))
+    return Outcome(
+        *map(ratio, [*early, last, last], [*theirs, confirmed, theirs[-1]]), float(drift)
+    )
 
 
 def _confirmed(script, x, z_list, multipliers):
