@@ -12,24 +12,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._trees import inner, random_direction, ravel, total, unravel
+from .._trees import inner, norm, random_direction, ravel, total, unravel
 from .base import ratio
 from .terms import Domain, conjugate
 
 #: The edges' penalty over the constraints'. A higher one settles the multipliers in fewer calls,
 #: and makes each call harder.
 _FIRMNESS = 5.0
-_SHRINKAGE = 0.01  # of x, for a difference of gradients that is well above their round-off
+_NUDGE = 0.01  # of x, for a difference that is well above round-off
 _MARGIN = 10  # rounding errors by which a point that is moved into the domain clears its edge
 
 
 def penalties(domain: Domain, x: Any, stiffness: Any) -> list[Any]:
     """Return for each edge the penalty that gives x about the curvature `stiffness`."""
+    # By differences, since an operator such as ASTRA's can be differentiated in reverse only.
+    length = _NUDGE * jnp.where(norm(x) > 0, norm(x), 1)
     flat = jax.tree.map(jnp.ones_like, x)
+    here = domain(x)[1]
     gains = []
-    for direction in (flat, random_direction(x)):
-        changes = jax.jvp(lambda v: domain(v)[1], (x,), (direction,))[1]
-        gains.append([inner(change, change) / inner(direction, direction) for change in changes])
+    for direction in (flat * (1 / norm(flat)), random_direction(x)):
+        there = domain(x + direction * length)[1]
+        gains.append([(norm(a - b) / length) ** 2 for a, b in zip(there, here, strict=True)])
     return [ratio(_FIRMNESS * stiffness, jnp.maximum(*pair)) for pair in zip(*gains, strict=True)]
 
 
@@ -55,8 +58,8 @@ def curvatures(slope: Callable[[Any], Any], x: Any) -> Any:
     """
     if x.dtype.kind == "c":
         return x.real * 0
-    change = slope(x)[1] - slope(x * (1 - _SHRINKAGE))[1]
-    estimate = ravel(change) / (_SHRINKAGE * ravel(x))
+    change = slope(x)[1] - slope(x * (1 - _NUDGE))[1]
+    estimate = ravel(change) / (_NUDGE * ravel(x))
     usable = (ravel(x) > 0).all() & jnp.isfinite(estimate).all()
     return unravel(jnp.where(usable, jax.nn.relu(estimate), 0), x)
 

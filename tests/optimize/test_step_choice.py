@@ -69,6 +69,7 @@ def test_a_smooth_loss_gets_a_compiled_step():
 
 
 @pytest.mark.parametrize("make", [masked, coils])
+@pytest.mark.long
 def test_preconditioning_takes_fewer_steps_far_from_shift_invariance(make):
     right = stock_answer(make(), count=1500)
 

@@ -140,6 +140,7 @@ def test_total_variation_against_finite_differences_of_its_dual(x64):
     assert jax.jit(jax.grad(ours))(0.0) == pytest.approx(right, rel=1e-3)
 
 
+@pytest.mark.long
 def test_the_general_form_against_its_optimality_conditions(x64):
     A, B, c = (sp.draw(i, shape, np.float64) for i, shape in enumerate([(4, 5), (4, 3), (4,)]))
 
@@ -248,6 +249,7 @@ assert spread.converged
 """
 
 
+@pytest.mark.long
 def test_sharded_iterates_stay_sharded():
     devices = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
     command = sys.executable, "-c", SHARDED

@@ -123,6 +123,14 @@ def test_a_minimizer_on_the_edge_of_the_domain(kind):
     assert sp.distance(x, right) < 1e-3 and solver.converged and np.isfinite(solver.f(x))
 
 
+def test_counts_through_an_operator_that_is_differentiated_in_reverse_only():
+    double = jax.custom_vjp(lambda x: 2 * x)
+    double.defvjp(lambda x: (2 * x, None), lambda _, y: (2 * y,))
+    y, A = jnp.array([3.0, 0, 1]), linop.LinearOperator((3,), (3,), double, double)
+    solver = ADMM(loss.PoissonLoss(y, A, scale=1.0), [functional.L1Norm()], [linop.Identity((3,))])
+    assert sp.distance(solver.solve(), y / 3) < 1e-3
+
+
 def test_a_minimizer_whose_elements_differ_by_many_decades():
     class Entropy(functional.Functional):
         has_eval, has_prox = True, False

@@ -41,6 +41,7 @@ class StockCG(admm.LinearSubproblemSolver):
     """A subclass runs SCICO's own CG, which stalls."""
 
 
+@pytest.mark.long
 def test_ct_with_scicos_default_cg():
     A = ct.Radon((32, 32), np.linspace(0, np.pi, 10, endpoint=False))
     y = jnp.asarray(ct.salt_and_pepper(A(ct.siemens_star(32)), 0.1))
@@ -106,6 +107,7 @@ def test_it_wakes_up_for_a_changed_problem():
     assert len(set(solver.rho_history[-40:, 0])) > 3
 
 
+@pytest.mark.long
 def test_a_good_start_is_not_thrown_away():
     A = ct.Radon((32, 32), np.linspace(0, np.pi, 24, endpoint=False))
     y = A(ct.siemens_star(32)) + sp.draw(0, A.output_shape)
