@@ -160,7 +160,9 @@ def _standard(side: Traced, freedom: Freedom) -> Planned:
 
 def _tolerance_cg(side: Traced, preconditioner: Preconditioner | None = None) -> Planned:
     tol = float(np.finfo(side.survey.real).eps) ** (2 / 3)
-    step = CGStep(tol, 0.0, 200, None, True, must_progress=True, preconditioner=preconditioner)
+    step = CGStep(
+        tol, 0.0, 200, plain_residual=True, must_progress=True, preconditioner=preconditioner
+    )
     return Planned(side.subproblem(step), "CG")
 
 
