@@ -20,11 +20,13 @@ from scico.functional import TVNorm
 from .bytecode import MUTATORS, Uses, uses
 from .origins import COMPILED, Origin, home, is_messenger, is_unrepeatable, origin_of
 from .snapshot import CONTAINERS, LARGE_ARRAY, Snapshot
+from .template import Template
 
 _MOST_OBJECTS = 20_000  # about a tenth of a second's search
 _VALUES = (
     *(type(None), type(...), int, float, complex, str, bytes, range, slice),
     *(np.generic, np.dtype, jax.Array, jax.core.Tracer),
+    Template,  # whose code was vetted before it was traced, and in which JAX keeps caches
 )
 _WRAPPERS = {
     functools.partial: ("func", "args", "keywords"),
