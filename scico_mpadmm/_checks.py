@@ -2,24 +2,36 @@
 
 import math
 import operator
-from typing import Any
+from typing import SupportsIndex
 
 
-def number(name: str, value: Any, *, above: float | None = None, least: float = -math.inf) -> float:
-    """Return `value` as a finite float that exceeds `above` and is at least `least`."""
+def as_float(value: object) -> float:
+    """Return `value` as a float, or NaN if it is not one real number."""
+    if isinstance(value, str):
+        return math.nan
     try:
-        result = math.nan if isinstance(value, str) else float(value)
+        return float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):
-        result = math.nan
+        return math.nan
+
+
+def number(
+    name: str, value: object, *, above: float | None = None, least: float = -math.inf
+) -> float:
+    """Return `value` as a finite float that exceeds `above` and is at least `least`."""
+    result = as_float(value)
     if math.isfinite(result) and result >= least and (above is None or result > above):
         return result
-    limit = f" above {above:g}" if above is not None else ""
-    limit += f" of at least {least:g}" if math.isfinite(least) else ""
+    limit = ""
+    if above is not None:
+        limit += f" above {above:g}"
+    if math.isfinite(least):
+        limit += f" of at least {least:g}"
     raise ValueError(f"{name} must be a finite number{limit}; got {value!r}.")
 
 
-def integer(name: str, value: Any, *, least: int = 1) -> int:
+def integer(name: str, value: SupportsIndex, *, least: int = 1) -> int:
     """Return `value` as an int that is at least `least`."""
-    if hasattr(value, "__index__") and not isinstance(value, bool) and value >= least:
+    if hasattr(value, "__index__") and not isinstance(value, bool) and int(value) >= least:
         return operator.index(value)
     raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}.")

@@ -7,10 +7,12 @@ NumPy. These trace only when they are already being traced.
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from flax.core.tracers import current_trace
+
+from ._types import Flag, PyTree
 
 T = TypeVar("T")
 
@@ -18,7 +20,30 @@ with ThreadPoolExecutor(1) as _pool:  # a new thread, since this one may be insi
     _OUTERMOST = _pool.submit(current_trace).result()
 
 
-def is_traced(tree: Any) -> bool:
+class Uncompiled:
+    """Base class of the functions and steps that must run as plain Python.
+
+    Attributes:
+        obstacle: Why, naming the term.
+        meddles: Whether it may change what other parts of the problem read.
+    """
+
+    obstacle: str
+    meddles: bool = False
+
+
+def uncompiled(tree: PyTree) -> list[Uncompiled]:
+    """Return all in `tree` that must run as plain Python."""
+    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Uncompiled)]
+
+
+def obstacle(*trees: PyTree) -> str:
+    """Say why a function of these arguments cannot be compiled, or return ``""`` if it can."""
+    found = uncompiled(trees)
+    return found[0].obstacle if found else ""
+
+
+def is_traced(tree: PyTree) -> bool:
     """Tell whether any array in `tree` is a placeholder of a program being compiled."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -44,7 +69,7 @@ class Birthplace:
     def __init__(self) -> None:
         self._trace = current_trace()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[()]]:
         return Birthplace, ()
 
     def is_here(self) -> bool:
@@ -52,12 +77,12 @@ class Birthplace:
         return bool(self._trace == current_trace())
 
 
-def at_once() -> AbstractContextManager[Any]:
+def at_once() -> AbstractContextManager[object]:
     """Return a context in which JAX computes at once whatever depends on no placeholder."""
     return jax.ensure_compile_time_eval() if is_staging() else nullcontext()
 
 
-def loop(go_on: Callable[[T], Any], body: Callable[[T], T], value: T) -> T:
+def loop(go_on: Callable[[T], Flag], body: Callable[[T], T], value: T) -> T:
     """Apply `body` to `value` for as long as `go_on` holds."""
     if is_traced(value):
         return jax.lax.while_loop(go_on, body, value)
@@ -75,7 +100,7 @@ def repeat(count: int, body: Callable[[T], T], value: T) -> T:
     return value
 
 
-def branch(condition: Any, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+def branch(condition: Flag, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """Evaluate only the one of `then` and `otherwise` that `condition` selects."""
     if is_traced(condition):
         return jax.lax.cond(condition, then, otherwise)

@@ -7,17 +7,17 @@ arrays by real penalties. So it works with those checks off, and puts them back 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import jax
 
-_LENIENT = {
+_Settings = dict[str, bool | str]
+_LENIENT: _Settings = {
     "debug_nans": False,
     "debug_infs": False,
     "numpy_dtype_promotion": "standard",
     "numpy_rank_promotion": "allow",
 }
-_users: ContextVar[dict[str, Any] | None] = ContextVar("users_settings", default=None)
+_users: ContextVar[_Settings | None] = ContextVar("users_settings", default=None)
 
 
 @contextmanager
@@ -44,7 +44,7 @@ def user_debugs_nans() -> bool:
 
 
 @contextmanager
-def _switched(settings: dict[str, Any], set_aside: dict[str, Any] | None) -> Iterator[None]:
+def _switched(settings: _Settings, set_aside: _Settings | None) -> Iterator[None]:
     with ExitStack() as stack:
         stack.callback(_users.reset, _users.set(set_aside))
         for name, value in settings.items():

@@ -5,21 +5,29 @@ a compiled program costs a compilation of its own.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from scico.numpy import BlockArray
 from scico.numpy.util import is_nested
 
 from ._control import at_once, is_traced
+from ._types import Array, Flag, PyTree, Shape, Vector
 
 T = TypeVar("T")
 
+_SHAPES_KEPT = 64  # many more than one problem has
+_FUSED_AXIS = 32  # the longest axis over which XLA fuses a sum with its operand
+_MOST_FUSED_AXES = 3  # which leave so few partial sums that more would gain nothing
 
-def static(*, default: Any = dataclasses.MISSING) -> Any:
+
+def static(*, default: object = dataclasses.MISSING) -> Any:
     """Mark a field of a :func:`pytree` as part of a program rather than an argument of it."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -30,85 +38,135 @@ def pytree(kind: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(kind))
 
 
-def numpy_for(*trees: Any) -> Any:
+def numpy_for(*trees: PyTree) -> ModuleType:
     """Return NumPy, or ``jax.numpy`` if any of the arrays is a placeholder."""
     return jnp if is_traced(trees) else np
 
 
-def summed(array: Any) -> jax.Array:
+def summed(array: Array) -> jax.Array:
     """Return ``jnp.sum(array)``, in a form that XLA compiles and runs about twice as fast on a CPU.
 
     XLA writes out the operand of a sum over any axis longer than 32, and needs three kernels for
     it. A sum over several short axes is fused with its operand.
     """
-    rest, short = array.size, list[int]()
-    while is_traced(array) and rest > 32 and len(short) < 3:
-        factor = next((n for n in range(min(32, rest // 2), 1, -1) if rest % n == 0), None)
-        if factor is None:
-            break
-        rest, short = rest // factor, [factor, *short]
+    short = _short_axes(array.size) if is_traced(array) else []
     if not short:
         return jnp.sum(array)
-    partial = array.reshape(rest, *short).sum(tuple(range(1, len(short) + 1)))
+    axes = tuple(range(1, len(short) + 1))
+    partial = array.reshape(-1, *short).sum(axes)
     return jnp.sum(2 * partial) / 2  # the factor keeps XLA from joining the two sums again
 
 
-def inner(a: Any, b: Any) -> jax.Array:
+def _short_axes(size: int) -> list[int]:
+    """Return a few factors of `size`, each as large as a fused sum allows."""
+    lengths: list[int] = []
+    while size > _FUSED_AXIS and len(lengths) < _MOST_FUSED_AXES:
+        longest = min(_FUSED_AXIS, size // 2)
+        divisors = [n for n in range(2, longest + 1) if size % n == 0]
+        if not divisors:
+            break
+        lengths.insert(0, divisors[-1])
+        size //= divisors[-1]
+    return lengths
+
+
+def inner(a: PyTree, b: PyTree) -> jax.Array:
     """Real part of the inner product of two arrays or two BlockArrays."""
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
     first, *rest = (summed((p.conj() * q).real) for p, q in pairs)
     return sum(rest, first)
 
 
-def norm(a: Any) -> jax.Array:
+def norm(a: PyTree) -> jax.Array:
     """Euclidean norm of an array or a BlockArray."""
     return jnp.sqrt(inner(a, a))
 
 
-def total(terms: Sequence[Any]) -> Any:
+def total(terms: Sequence[PyTree]) -> PyTree:
     """Add arrays or BlockArrays."""
     return sum(terms[1:], terms[0])
 
 
-def zeros(shape: Any, dtype: Any) -> Any:
+def zeros(shape: Shape, dtype: DTypeLike) -> Vector:
     """Return ``scico.numpy.zeros(shape, dtype)`` without compiling anything."""
     if is_nested(shape):
-        return BlockArray([zeros(block, dtype) for block in shape])
+        return BlockArray([zeros(block, dtype) for block in shape])  # type: ignore[arg-type]
     with at_once():
-        return jax.device_put(np.zeros(shape, dtype))
+        return jax.device_put(np.zeros(shape, dtype))  # type: ignore[arg-type]
 
 
-def on_device(tree: Any) -> Any:
+def blank(like: PyTree) -> PyTree:
+    """Return zeros on the host with the shapes and types of `like`."""
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+
+
+def hollow(like: PyTree) -> PyTree:
+    """Return read-only zeros that take no memory, with the shapes and types of `like`."""
+    return jax.tree.map(lambda leaf: _hollow(leaf.shape, leaf.dtype), like)
+
+
+def hollow_of(shape: Shape, dtype: DTypeLike) -> Vector:
+    """Return zeros of this shape and type, to be used for those alone."""
+    if is_nested(shape):
+        return BlockArray([np.zeros(block, dtype) for block in shape])
+    return _hollow(tuple(np.array(shape, int).tolist()), jax.dtypes.canonicalize_dtype(dtype))
+
+
+@functools.lru_cache(maxsize=_SHAPES_KEPT)
+def _hollow(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    return np.broadcast_to(np.zeros((), dtype), shape)
+
+
+def owned(values: PyTree) -> Vector:
+    """Return an array that no one else can change."""
+    if isinstance(values, jax.Array | BlockArray):
+        return jax.tree.map(lambda leaf: leaf, values)
+    array = np.asarray(values)
+    return np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def on_device(tree: PyTree) -> PyTree:
     """Make all arrays JAX's. In JAX 0.5, ``device_put`` itself cannot take a BlockArray."""
     return jax.tree.map(lambda v: v if isinstance(v, jax.Array) else jax.device_put(v), tree)
 
 
-def is_single(tree: Any) -> bool:
+def is_single(tree: PyTree) -> bool:
     """Tell whether `tree` is one array or number, rather than a BlockArray."""
     return jax.tree_util.all_leaves([tree])
 
 
-def size_of(tree: Any) -> int:
+def is_numeric(leaf: object) -> bool:
+    """Tell whether `leaf` is a number or an array."""
+    return isinstance(leaf, int | float | complex | np.ndarray | np.generic | jax.Array)
+
+
+def size_of(tree: PyTree) -> int:
     """Count the elements of all arrays."""
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
-def real_type(tree: Any) -> np.dtype:
+def magnitudes(array: Array) -> Array:
+    """Return the absolute value of each element."""
+    return numpy_for(array).abs(array)
+
+
+def real_type(tree: PyTree) -> np.dtype:
     """Return the real floating-point type that goes with the arrays."""
     return np.finfo(jax.dtypes.result_type(float, *jax.tree.leaves(tree))).dtype
 
 
-def ravel(tree: Any) -> Any:
+def ravel(tree: PyTree) -> Array:
     """Join all arrays into one vector."""
     xp = numpy_for(tree)
     parts = [xp.asarray(leaf).ravel() for leaf in jax.tree.leaves(tree)]
     return parts[0] if len(parts) == 1 else xp.concatenate(parts)
 
 
-def unravel(vector: Any, like: Any, dtype: Any = None) -> Any:
+def unravel(vector: Array, like: PyTree, dtype: DTypeLike | None = None) -> PyTree:
     """Undo :func:`ravel`, giving the shapes of `like` and, unless `dtype` is given, its type."""
     leaves, structure = jax.tree.flatten(like)
-    parts, start = [], 0
+    parts = []
+    start = 0
     for leaf in leaves:
         part = vector[start : start + leaf.size].reshape(leaf.shape)
         parts.append(part.astype(dtype or leaf.dtype))
@@ -116,39 +174,61 @@ def unravel(vector: Any, like: Any, dtype: Any = None) -> Any:
     return jax.tree.unflatten(structure, parts)
 
 
-def random_direction(like: Any) -> Any:
+def random_direction(like: Vector) -> Vector:
     """Return a vector of unit length with the shapes of `like`, and the same signs in each call."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], size_of(like))
     return on_device(unravel(signs / np.sqrt(signs.size), like))
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """Convert all arrays to `dtype`. If that is real, complex arrays give their real parts."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Array) -> Array:
         if leaf.dtype == dtype:
             return leaf
-        return (leaf if np.dtype(dtype).kind == "c" else leaf.real).astype(dtype)
+        if np.dtype(dtype).kind != "c":
+            leaf = leaf.real
+        return leaf.astype(dtype)
 
     return jax.tree.map(convert, tree)
 
 
-def same(a: Any, b: Any) -> bool:
+def typed_as(tree: T, like: T) -> T:
+    """Give each array the type of its counterpart in `like`."""
+    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), tree, like)
+
+
+def conjugate(tree: T) -> T:
+    """Conjugate a number, an array or a BlockArray."""
+    return jax.tree.map(lambda v: v.conjugate() if jnp.iscomplexobj(v) else v, tree)
+
+
+def select(condition: Flag, a: T, b: T) -> T:
+    """Return the tree `a` if `condition` holds, and else `b`."""
+    return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)
+
+
+def ratio(a: Array | float, b: Array | float) -> jax.Array:
+    """Return ``a / b``, or 0 where `b` is 0, with a finite derivative."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def same(a: PyTree, b: PyTree) -> bool:
     """Tell whether two trees are known to be equal, in structure and in every value."""
-    structure: Any
-    (first, structure), (second, other) = jax.tree.flatten(a), jax.tree.flatten(b)
-    return structure == other and all(
-        p is q or _equal(p, q) for p, q in zip(first, second, strict=True)
-    )
+    first, first_structure = jax.tree.flatten(a)
+    second, second_structure = jax.tree.flatten(b)
+    if first_structure != second_structure:  # type: ignore[operator]
+        return False
+    return all(p is q or _equal(p, q) for p, q in zip(first, second, strict=True))
 
 
-def _equal(a: Any, b: Any) -> bool:
-    numeric = int, float, complex, np.ndarray, np.generic, jax.Array
-    if is_traced((a, b)) or not (isinstance(a, numeric) and isinstance(b, numeric)):
+def _equal(a: PyTree, b: PyTree) -> bool:
+    if is_traced((a, b)) or not (is_numeric(a) and is_numeric(b)):
         return False
     if isinstance(a, jax.Array) and jnp.issubdtype(a.dtype, jax.dtypes.prng_key):
         return bool(a.shape == jnp.shape(b) and jnp.all(a == b))
-    a, b = np.asarray(a), np.asarray(b)
+    a = np.asarray(a)
+    b = np.asarray(b)
     return a.dtype == b.dtype and a.shape == b.shape and np.array_equal(_bits(a), _bits(b))
 
 

@@ -28,6 +28,7 @@ from scipy.optimize import differential_evolution
 
 from ._steps.base import Subproblem
 from .optimize import ADMM, MulticonstraintADMM
+from .optimize._reports import plan_of
 
 __all__ = ["best_fixed_rho", "dominant_eigenvalue", "iteration_matrix"]
 
@@ -98,7 +99,9 @@ class _Model:
                 "solver must be an ADMM or MulticonstraintADMM of scico_mpadmm; "
                 f"got {type(solver).__name__}."
             )
-        problem, functionals = solver._current_problem(), [solver.f, *solver.g_list]
+        plan = plan_of(solver)
+        problem = plan.problem
+        functionals = [solver.f, *solver.g_list]
         parts = list(zip(problem.z, solver.z_list, strict=True))
         self.Q = _hessian("f", functionals[0], problem.x, solver.x)
         R = block_diag(
@@ -110,7 +113,8 @@ class _Model:
             raise ValueError("The x-step has no unique solution: Q and A share a null vector.")
         if np.linalg.eigvalsh(R)[0] <= 0 or np.linalg.matrix_rank(R) < len(R):
             raise ValueError("The analysis needs g to have a positive definite Hessian.")
-        self.G, self.alpha = B @ np.linalg.solve(R, B.conj().T), float(solver._alpha or 1)
+        self.G = B @ np.linalg.solve(R, B.conj().T)
+        self.alpha = float(plan.options.alpha or 1)
         sizes = [ravel_pytree(u)[0].size for u in solver.u_list]
         #: The constraint that each row belongs to.
         self.owner = np.repeat(np.arange(len(solver.rho_list)), 1 if problem.per_row else sizes)

@@ -13,7 +13,7 @@ import scico_mpadmm
 ROOT = Path(scico_mpadmm.__file__).parent
 # A part may import from those before it. The private modules at the top level come first of all.
 LAYERS = [
-    *("rules", "_kernels", "_steps", "_core", "_tracing", "optimize"),
+    *("rules", "_kernels", "_steps", "_core", "_tracing", "_adapt", "_planning", "optimize"),
     *("analysis", "ct", "experiments", "cli", "__main__"),
 ]
 

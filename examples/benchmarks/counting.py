@@ -24,7 +24,8 @@ class Run:
     def __init__(self, problem: Problem, minimizer: np.ndarray, **settings: Any) -> None:
         solver = ADMM(**problem.arguments(), **settings)
         self.rho = solver.rho_list
-        self._records = jax.device_put(solver._gather(wanted=()))
+        job = solver._read(figures=()).with_rule().job(jit=True)
+        self._records = jax.device_put((job.problem, job.policy, job.state))
         self._minimizer = jnp.asarray(minimizer, solver.x.dtype)
         self._goal = problem.distance
 

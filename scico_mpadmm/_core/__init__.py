@@ -1,6 +1,7 @@
-"""The algorithm, as pure JAX functions of explicit state.
+"""The algorithm as pure JAX functions, and the loop that runs it.
 
-`problem` holds the records. `scale` and `start` derive what the first iteration needs. `iteration`
-is one iteration in stages, with `acceleration`, `rows` and `stopping` as its helpers. `loop`
-repeats it, and `implicit` differentiates the result from outside, to `first_order`.
+An iteration takes a `problem`, a `policy` and a `state`, whose memories `start` fills in.
+`iteration` is one of them in stages, with `acceleration`, `record`, `rows` and `stopping` as its
+helpers. `loop` repeats it in one program, and `engine` runs that, or else the stages one by one.
+`implicit` differentiates the result from outside, as a `fixed_point` and to `first_order`.
 """

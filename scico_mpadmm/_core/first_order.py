@@ -6,33 +6,35 @@ of a ``custom_jvp`` in reverse mode.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .._types import Array
+
 _guard = Primitive("first_derivative_of_the_minimizer")
 
 
-def once_differentiable(point: jax.Array, parameters: Sequence[Any]) -> jax.Array:
+def once_differentiable(point: jax.Array, parameters: Sequence[Array]) -> jax.Array:
     """Return `point`, but raise an error if it is differentiated in any of the `parameters`."""
     return _guard.bind(point, *map(jnp.asarray, parameters))
 
 
-def _first(point: Any, *parameters: Any) -> Any:
+def _first(point: jax.Array, *parameters: jax.Array) -> jax.Array:
     return point
 
 
-def _refuse(primals: Sequence[Any], tangents: Sequence[Any]) -> Any:
+def _refuse(primals: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> NoReturn:
     raise NotImplementedError(
         "Second derivatives of the minimizer through ADMM.solve() are not supported. With "
         'penalty="fixed" and no tol, the iterations themselves can be differentiated to any order.'
     )
 
 
-def _batch(args: Sequence[Any], axes: Sequence[Any]) -> tuple[jax.Array, Any]:
+def _batch(args: Sequence[jax.Array], axes: Sequence[int | None]) -> tuple[jax.Array, int | None]:
     return _guard.bind(*args), axes[0]
 
 

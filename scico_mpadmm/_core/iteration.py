@@ -1,4 +1,13 @@
-"""One ADMM iteration on the general form, in pure stages.
+r"""One ADMM iteration on the general form, in pure stages.
+
+With the scaled multipliers u and the relaxation α, and writing r = A x − c:
+
+    x⁺ = argmin f(x) + ½ ‖A x − (c − B z − u)‖²         the x-step
+    t  = −(α r⁺ + (α − 1) B z + u)                        the z-step's targets
+    z⁺ = argmin g(z) + ½ ‖B z − t‖²                       the z-step
+    u⁺ = B z⁺ − t
+
+The norms are weighted by the penalties. The rule then changes those, and u is rescaled.
 
 ``iterate`` joins the stages. It passes each through `call`, so that a caller who cannot compile the
 whole can compile them one by one. Each stage is given only what it uses.
@@ -7,25 +16,30 @@ whole can compile them one by one. Each stage is given only what it uses.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from .._control import branch, held_constant, is_traced, loop
 from .._steps.accuracy import Pace
-from .._steps.base import Solution, Solve, Subproblem
-from .._steps.terms import Term
+from .._steps.base import Figures, Solution, Solve, Subproblem, Task, operators_only
+from .._steps.terms import Image, Term
 from .._trees import norm, pytree, static
+from .._types import Array, Flag, PyTree, Scalar, Vector, Weight
 from ..rules import Blocks
 from . import acceleration
-from .problem import Policy, Problem, State, record, weigh
+from .policy import Policy
+from .problem import Problem, for_step
+from .record import record
 from .rows import rebalance
+from .state import Rows, State, weigh
 from .stopping import is_optimal, relative_residuals
 
-_EASE_IN = 8  # iterations
-_RISE = 1.07  # of a penalty towards its goal, in each iteration
+T = TypeVar("T")
+
+_EASE_IN = 8  # iterations; relaxing the first, large moves would overshoot
+_RISE = 1.07  # of a penalty towards its goal, in each iteration: tenfold in 34
 
 
 class Verdict(NamedTuple):
@@ -38,13 +52,13 @@ class Verdict(NamedTuple):
         proposal: The rule's answer, before the bounds.
     """
 
-    settled: Any
-    converged: Any
-    finite: Any
-    proposal: Any
+    settled: Array
+    converged: Array
+    finite: Array
+    proposal: Array
 
     @property
-    def usable(self) -> Any:
+    def usable(self) -> Flag:
         """Whether the rule's answer can serve as a penalty."""
         return ((self.proposal > 0) & (self.proposal < jnp.inf)).all()
 
@@ -54,10 +68,16 @@ class Wanted:
     """The names of the figures that a program can compute, and whether it is to do so now."""
 
     names: tuple[str, ...] = static(default=())
-    now: Any = True
+    now: Flag = True
 
 
-def directly(stage: Callable[..., Any], *args: Any) -> Any:
+class Call(Protocol):
+    """Runs a stage on its arguments."""
+
+    def __call__(self, stage: Callable[..., T], *args: PyTree) -> T: ...
+
+
+def directly(stage: Callable[..., T], *args: PyTree) -> T:
     """Run a stage as part of the caller."""
     return stage(*args)
 
@@ -68,8 +88,8 @@ def iterate(
     wanted: Wanted,
     old: State,
     solvers: Sequence[Solve] = (),
-    call: Callable[..., Any] = directly,
-) -> tuple[State, Verdict, dict[str, Any]]:
+    call: Call = directly,
+) -> tuple[State, Verdict, Figures]:
     """Return the next state, the verdict on it, and the figures for the statistics.
 
     Args:
@@ -78,26 +98,31 @@ def iterate(
         wanted: Which of SCICO's figures to compute.
         old: The state.
         solvers: The bound x-step and z-steps, if the caller has bound them.
-        call: Runs a stage on its arguments.
+        call: Runs a stage.
     """
-    bare, plan, rest = outline(problem), replace(policy, rule=None), old._replace(memory=None)
+    outline = problem.outline()
+    state = old.without_rule()
 
-    def solve(i: int, sub: Subproblem, *args: Any) -> Solution:
-        return solvers[i](*args) if solvers else call(solve_step, for_step(sub), *args)
+    def staged(sub: Subproblem) -> Solve:
+        return lambda task: call(solve_step, for_step(sub), task)
 
-    targets, weights = call(x_targets, bare, rest)
-    rest_images, age = call(resting_images, bare, rest), old.k - old.since
-    found = solve(0, problem.x, targets, weights, old.x, old.x_memory, Pace(rest_images, age))
-    images = list(found.images) or call(Subproblem.apply, operators(problem).x, found.x)
-    targets, history = call(z_targets, bare, plan, rest, images)
-    arguments = zip(problem.by_z(targets), problem.by_z(weights), old.z, old.z_memory, strict=True)
-    solved = [solve(i + 1, problem.z[i], *args, None) for i, args in enumerate(arguments)]
+    solve_x, *solve_z = solvers or [staged(sub) for sub in (problem.x, *problem.z)]
+
+    targets, weights = call(x_targets, outline, state)
+    pace = Pace(call(resting_images, outline, state), old.age)
+    found = solve_x(Task(targets, weights, old.x, old.x_memory, pace))
+    images = list(found.images) or call(Subproblem.apply, operators_only(problem.x.ops), found.x)
+
+    targets, history = call(z_targets, outline, policy.without_rule(), state, images)
+    tasks = map(Task, problem.by_z(targets), problem.by_z(weights), old.z, old.z_memory)
+    solved = [solve(task) for solve, task in zip(solve_z, tasks, strict=True)]
     z = [solution.x for solution in solved]
+
     new = old._replace(
         x=found.x,
         z=z,
         z_old=old.z,
-        u=call(multipliers, bare, targets, z, old.rows),
+        u=call(multipliers, outline, targets, z, old.rows),
         x_memory=found.memory,
         z_memory=[solution.memory for solution in solved],
         history=history,
@@ -112,112 +137,101 @@ def conclude(
     wanted: Wanted,
     old: State,
     new: State,
-    images: Sequence[Any],
-    call: Callable[..., Any] = directly,
-) -> tuple[State, Verdict, dict[str, Any]]:
+    images: Sequence[Image],
+    call: Call = directly,
+) -> tuple[State, Verdict, Figures]:
     """Measure, adapt and judge, after the iterates have moved from `old` to `new`."""
-    names = [name for name in ("objective", "dual") if name in wanted.names]
+    costly = _costly_figures(problem, wanted, new, images, call)
+    new, verdict, cheap = call(adapt, problem.operators(), policy, old, new, images)
+    if policy.tol is not None:
+        arguments = problem.for_optimality(), policy.without_rule(), new.without_rule()
+        converged = branch(
+            verdict.settled, lambda: call(is_optimal, *arguments), lambda: verdict.settled
+        )
+        verdict = verdict._replace(converged=converged)
+    return new, verdict, costly | cheap
 
-    def figure(name: str) -> Any:
-        if name == "dual":
-            return call(dual_residual, operators(problem), new._replace(memory=None))
-        terms = [Term(sub.f.forms, sub.f.value) for sub in (problem.x, *problem.z)]
-        return call(objective, terms, [new.x, *new.z], images[len(new.rows) :])
 
-    def typed(value: Any) -> Any:
+def _costly_figures(
+    problem: Problem, wanted: Wanted, state: State, images: Sequence[Image], call: Call
+) -> Figures:
+    """Return the figures that call a functional or an operator, or NaN if they are not due."""
+    terms = [Term(sub.f.forms, sub.f.value) for sub in (problem.x, *problem.z)]
+    images_under_forms = images[len(problem.x.ops) :]
+    stages: dict[str, Callable[[], Scalar]] = {
+        "objective": lambda: call(objective, terms, [state.x, *state.z], images_under_forms),
+        "dual": lambda: call(dual_residual, problem.operators(), state.without_rule()),
+    }
+    names = [name for name in stages if name in wanted.names]
+    if not names:
+        return {}
+
+    def typed(value: Scalar) -> Scalar:
         """Give both sides of a compiled branch one shape and type."""
         if not is_traced((wanted.now, value)):
             return value
-        return jnp.real(jnp.asarray(value)).reshape(()).astype(new.rho.dtype)
+        return jnp.real(jnp.asarray(value)).reshape(()).astype(state.rho.dtype)
 
-    figures = branch(
-        wanted.now if names else True,
-        lambda: {name: typed(figure(name)) for name in names},
+    return branch(
+        wanted.now,
+        lambda: {name: typed(stages[name]()) for name in names},
         lambda: {name: typed(jnp.nan) for name in names},
     )
-    new, verdict, more = call(adapt, operators(problem), policy, old, new, images)
-    if policy.tol is not None:
-        args = for_optimality(problem), replace(policy, rule=None), new._replace(memory=None)
-        converged = branch(verdict.settled, lambda: call(is_optimal, *args), lambda: False)
-        verdict = verdict._replace(converged=converged)
-    return new, verdict, figures | more
 
 
-def outline(problem: Problem) -> Problem:
-    """Keep only the B_j and the c_j."""
-    z = [Subproblem(Term(), sub.ops) for sub in problem.z]
-    return Problem(Subproblem(Term(), None), z, problem.c, problem.per_row)  # type: ignore[arg-type]
-
-
-def operators(problem: Problem) -> Problem:
-    """Keep only the operators and the c_j."""
-    return replace(outline(problem), x=Subproblem(Term(), problem.x.ops))
-
-
-def for_step(sub: Subproblem) -> Subproblem:
-    """Drop the value, which no step uses."""
-    return Subproblem(replace(sub.f, value=None, even_prox=None), sub.ops, sub.step)
-
-
-def for_optimality(problem: Problem) -> Problem:
-    """Drop the steps, and the functionals of those that are a plain prox, which need no check."""
-
-    def trim(sub: Subproblem) -> Subproblem:
-        if sub.step.by_prox:
-            return Subproblem(Term(prox=sub.f.even_prox), sub.ops)
-        return Subproblem(replace(sub.f, value=None), sub.ops)
-
-    return replace(problem, x=trim(problem.x), z=[*map(trim, problem.z)])
-
-
-def x_targets(problem: Problem, state: State) -> tuple[list[Any], list[Any]]:
+def x_targets(problem: Problem, state: State) -> tuple[list[Vector], list[Weight]]:
     """Return what the x-step should make of each A_j x, and the weights of that."""
-    targets = -problem.minus_c(problem.Bz(state.z)) - weigh(state.u, state.rows, -1)
+    targets = -problem.minus_c(problem.Bz(state.z)) - state.shifts()
     return list(targets), state.weights()
 
 
-def resting_images(problem: Problem, state: State) -> list[Any]:
+def resting_images(problem: Problem, state: State) -> list[Vector]:
     """Return the A_j x with which the iteration would stand still."""
     return list(-problem.minus_c(problem.Bz(state.z)))
 
 
-def solve_step(sub: Subproblem, *args: Any) -> Solution:
+def solve_step(sub: Subproblem, task: Task) -> Solution:
     """Solve a subproblem once."""
-    return sub.step.bind(sub)(*args)
+    return sub.step.bind(sub)(task)
 
 
-def z_targets(problem: Problem, policy: Policy, state: State, images: Sequence[Any]) -> Any:
+def z_targets(
+    problem: Problem, policy: Policy, state: State, images: Sequence[Image]
+) -> tuple[list[Vector], acceleration.History | None]:
     """Return what the z-step should make of each B_j z, and the acceleration's history.
 
     The iteration is a map from these targets to the next ones, which is what is accelerated.
     """
     alpha = policy.alpha
     if policy.ease_in:
-        alpha = 1 + (alpha - 1) * jnp.minimum(state.k.astype(state.rho.dtype) / _EASE_IN, 1)
-    Ax, Bz = problem.minus_c(problem.blocks(images[: len(state.rows)])), problem.Bz(state.z)
-    targets = -(Ax * alpha + Bz * (alpha - 1) + weigh(state.u, state.rows, -1))
+        alpha = 1 + (alpha - 1) * jnp.minimum(jnp.asarray(state.k, state.rho.dtype) / _EASE_IN, 1)
+    Ax = problem.minus_c(problem.Ax(images))
+    Bz = problem.Bz(state.z)
+    targets = -(Ax * alpha + Bz * (alpha - 1) + state.shifts())
     if state.history is None:
         return list(targets), None
     move = (Ax + Bz) * -alpha
     return acceleration.extrapolate(list(targets), list(move), state.weights(), state.history)
 
 
-def multipliers(problem: Problem, targets: Sequence[Any], z: Sequence[Any], rows: Any) -> Blocks:
+def multipliers(
+    problem: Problem, targets: Sequence[Vector], z: Sequence[Vector], rows: Rows
+) -> Blocks:
     """Return the scaled multipliers that go with a new z."""
     return weigh(problem.Bz(z) - problem.blocks(targets), rows, 1)
 
 
-def objective(terms: Sequence[Term], points: Sequence[Any], images: Sequence[Any]) -> Any:
+def objective(terms: Sequence[Term], points: Sequence[Vector], images: Sequence[Image]) -> Scalar:
     """Add up the functionals at x and z, given any images of x under the forms of the first."""
-    return sum(
-        (f(v) for f, v in zip(terms[1:], points[1:], strict=True)), terms[0](points[0], images)
-    )
+    value = terms[0](points[0], images)
+    for term, point in zip(terms[1:], points[1:], strict=True):
+        value = value + term(point)
+    return value
 
 
-def primal_residual(problem: Problem, state: State, images: Sequence[Any]) -> jax.Array:
+def primal_residual(problem: Problem, state: State, images: Sequence[Image]) -> jax.Array:
     """Return SCICO's primal residual."""
-    Bz = problem.Bz(state.z)
-    residual = problem.minus_c(problem.blocks(images[: len(list(Bz))]) + Bz)
+    residual = problem.minus_c(problem.Ax(images) + problem.Bz(state.z))
     return jnp.sqrt(jnp.sum(state.rho * residual.dot(residual)))
 
 
@@ -228,30 +242,58 @@ def dual_residual(problem: Problem, state: State) -> jax.Array:
 
 
 def adapt(
-    problem: Problem, policy: Policy, old: State, new: State, images: Sequence[Any]
-) -> tuple[State, Verdict, dict[str, Any]]:
+    problem: Problem, policy: Policy, old: State, new: State, images: Sequence[Image]
+) -> tuple[State, Verdict, Figures]:
     """Test the residuals, and change the penalties as the rule says."""
-    figures, settled = {"primal": primal_residual(problem, new, images)}, jnp.asarray(False)
+    figures = {"primal": primal_residual(problem, new, images)}
+    settled = jnp.asarray(False)
     if policy.tol is not None:
         residuals = relative_residuals(problem, policy, new, images)
-        settled = (
-            (residuals.max() <= policy.tol) & (policy.tol > 0) & (new.rho >= policy.goal).all()
-        )
         figures |= {"relative_primal": residuals[0], "relative_dual": residuals[1]}
+        at_goal = (new.rho >= policy.goal).all()
+        settled = (residuals.max() <= policy.tol) & (policy.tol > 0) & at_goal
 
-    def ask(carry: Any) -> Any:
-        it = record(*held_constant((problem, policy, old, new, images)))
-        proposal, memory = policy.rule.update(it, carry[2])
-        return False, proposal, memory, rebalance(policy, it, carry[3], old.k - old.since)
-
-    # A loop that runs at most once: unlike a branch, it copies no memory when it is skipped.
-    due = policy.rule.due(old.k, old.memory)
-    carry = held_constant((due, new.rho, old.memory, new.rows))
-    _, proposal, memory, rows = ask(carry) if due is True else loop(lambda c: c[0], ask, carry)
-    verdict = Verdict(settled, settled, ~jnp.isnan(figures["primal"]), proposal)
-    rho = jnp.where(policy.goal > 0, jnp.minimum(_RISE * new.rho, policy.goal), proposal)
+    answer = _consult(problem, policy, old, new, images)
+    verdict = Verdict(settled, settled, ~jnp.isnan(figures["primal"]), answer.rho)
+    rho = jnp.where(policy.goal > 0, jnp.minimum(_RISE * new.rho, policy.goal), answer.rho)
     rho = jnp.clip(rho, *policy.bounds)
+    # A penalty that stays keeps its derivative, since it may be part of the model.
     rho = jnp.where(verdict.usable & (rho != new.rho), held_constant(rho), new.rho)
-    misled = policy.doubts_start and (old.k - old.since <= 2) & jnp.any(rho < new.rho / 30)
-    new = new.with_rho(rho, keep_u=misled)
-    return new._replace(k=old.k + 1, memory=memory, rows=rows), verdict, figures
+    new = new.with_rho(rho, keep_u=_start_was_wrong(policy, new, rho))
+    return new._replace(k=old.k + 1, memory=answer.memory, rows=answer.rows), verdict, figures
+
+
+class _Answer(NamedTuple):
+    due: Flag
+    rho: Array
+    memory: PyTree
+    rows: Rows
+
+
+def _consult(
+    problem: Problem, policy: Policy, old: State, new: State, images: Sequence[Image]
+) -> _Answer:
+    """Ask the rule for the next penalties and rebalance the rows, if the rule is due."""
+    rule = policy.rule
+    assert rule is not None
+    even = policy.scale.rows if policy.scale else [None] * len(new.rows)
+
+    def ask(last: _Answer) -> _Answer:
+        it = record(*held_constant((problem, policy, old, new, images)))
+        rho, memory = rule.update(it, last.memory)
+        return _Answer(False, rho, memory, rebalance(policy.rows, even, it, last.rows, old.age))
+
+    unchanged = held_constant(_Answer(rule.due(old.k, old.memory), new.rho, old.memory, new.rows))
+    if unchanged.due is True:
+        return ask(unchanged)
+    # A loop that runs at most once: unlike a branch, it copies no memory when it is skipped.
+    return loop(lambda answer: answer.due, ask, unchanged)
+
+
+def _start_was_wrong(policy: Policy, state: State, rho: Array) -> Flag:
+    """Tell whether the next penalties show the start to be as far too high as the rule doubts."""
+    needs = policy.needs
+    if not needs.doubted_iterations:
+        return False
+    lowered = jnp.any(rho < state.rho / needs.doubted_factor)
+    return lowered & (state.age < needs.doubted_iterations)

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from .._trees import summed
+from .._trees import summed, typed_as
+from .._types import Count, Flag
 from .iteration import Verdict, Wanted, iterate
-from .problem import Policy, Problem, State
+from .policy import Policy
+from .problem import Problem
+from .state import State
 
 #: The figures that an iteration can report, in the order of a row of ``run``'s table.
 FIGURES = (
@@ -18,43 +21,58 @@ FIGURES = (
 )
 
 
+class Ending(NamedTuple):
+    """How a run ended.
+
+    Attributes:
+        state: The last state.
+        verdict: The verdict on it.
+        table: A row for each iteration: the ``FIGURES``, NaN where not computed, and then the
+            penalties.
+    """
+
+    state: State
+    verdict: Verdict
+    table: jax.Array
+
+
 def run(
-    problem: Problem, policy: Policy, wanted: Wanted, state: State, count: Any, capacity: int
-) -> tuple[State, Verdict, jax.Array]:
+    problem: Problem, policy: Policy, wanted: Wanted, state: State, count: Count, capacity: int
+) -> Ending:
     """Iterate `count` times, or until convergence, NaN or an unusable answer of the rule.
 
-    Returns:
-        The last state and verdict, and a table with a row for each of up to `capacity`
-        iterations: the ``FIGURES``, NaN where not computed, and then the penalties.
+    The table has room for `capacity` iterations. The iterates keep their precision, which data of
+    a higher one would otherwise raise.
     """
     solvers = [sub.step.bind(sub) for sub in (problem.x, *problem.z)]
     first = state.k
 
-    def go_on(carry: tuple[State, Verdict, jax.Array]) -> Any:
-        state, verdict, _ = carry
-        return (state.k - first < count) & ~verdict.converged & verdict.finite & verdict.usable
+    def go_on(last: Ending) -> Flag:
+        healthy = last.verdict.finite & last.verdict.usable
+        return (last.state.k - first < count) & ~last.verdict.converged & healthy
 
-    def advance(carry: tuple[State, Verdict, jax.Array]) -> tuple[State, Verdict, jax.Array]:
-        old, _, table = carry
+    def advance(last: Ending) -> Ending:
+        old = last.state
         new, verdict, figures = iterate(problem, policy, wanted, old, solvers)
-        row = [jnp.real(figures.get(name, jnp.nan)) for name in FIGURES]
-        row = [jnp.reshape(value, 1).astype(table.dtype) for value in row]
-        joined = jnp.concatenate([*row, old.rho])[None]
-        table = jax.lax.dynamic_update_slice_in_dim(table, joined, old.k - first, 0)
-        return _typed_as(new, old), verdict, table
+        values = [jnp.real(figures.get(name, jnp.nan)) for name in FIGURES]
+        cells = [jnp.reshape(value, 1).astype(old.rho.dtype) for value in values]
+        row = jnp.concatenate([*cells, old.rho])
+        table = jax.lax.dynamic_update_slice_in_dim(last.table, row[None], old.k - first, 0)
+        return Ending(typed_as(new, old), verdict, table)
 
+    no = jnp.asarray(False)
+    verdict = Verdict(settled=no, converged=no, finite=~no, proposal=state.rho)
     table = jnp.zeros((capacity, len(FIGURES) + state.rho.size), state.rho.dtype)
-    no, yes = jnp.asarray(False), jnp.asarray(True)
-    start = state, Verdict(no, no, yes, state.rho), table
-    state, verdict, table = jax.lax.while_loop(go_on, advance, start)
-    return state, verdict._replace(finite=all_finite(state)), table
+    end = jax.lax.while_loop(go_on, advance, Ending(state, verdict, table))
+    return end._replace(verdict=end.verdict._replace(finite=_all_finite(end.state)))
 
 
 @partial(jax.jit, static_argnames="count")
 def unrolled(problem: Problem, policy: Policy, state: State, count: int) -> State:
     """Iterate exactly `count` times, in a way that can be differentiated in reverse."""
     advance, state = _unrollable(problem, policy, state)
-    return jax.lax.scan(jax.checkpoint(lambda old, _: (advance(old), None)), state, length=count)[0]
+    body = jax.checkpoint(lambda old, _: (advance(old), None))
+    return jax.lax.scan(body, state, length=count)[0]
 
 
 def once(problem: Problem, policy: Policy, state: State) -> State:
@@ -68,21 +86,18 @@ def _unrollable(
 ) -> tuple[Callable[[State], State], State]:
     """Return an iteration that can be differentiated in reverse, and the state to start it from."""
     solvers = [sub.step.unrollable().bind(sub) for sub in (problem.x, *problem.z)]
-    if problem.x.step.unrollable() is not problem.x.step:  # which leaves the memory behind
+    replaced = problem.x.step.unrollable() is not problem.x.step
+    if replaced:  # by a step that leaves the memory behind
         state = state._replace(x_memory=problem.x.step.forget(state.x_memory))
 
     def advance(old: State) -> State:
-        return _typed_as(iterate(problem, policy, Wanted(), old, solvers)[0], old)
+        new = iterate(problem, policy, Wanted(), old, solvers)[0]
+        return typed_as(new, old)
 
     return advance, state
 
 
-def all_finite(state: State) -> jax.Array:
+def _all_finite(state: State) -> jax.Array:
     """Tell whether the iterates are free of NaN and infinity."""
     leaves = jax.tree.leaves((state.x, state.u))
     return jnp.isfinite(sum(summed(0 * leaf) for leaf in leaves))
-
-
-def _typed_as(new: State, old: State) -> State:
-    """Keep the precision of the iterates, which data of a higher one would otherwise raise."""
-    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)

@@ -1,70 +1,85 @@
-"""Filling in the parts of a state that are missing or no longer hold."""
+"""Filling in the memories of a state that are missing or no longer hold."""
 
+import enum
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from .._trees import real_type
+from .._steps.base import Task
+from .._trees import real_type, same
+from .._types import Vector, Weight
 from . import acceleration
-from .problem import Problem, State
+from .problem import Problem
+from .rows import RowPlan
+from .state import State
 
-#: A state before the first iteration. The iterates and the penalty must be filled in.
-EMPTY = State(*[None] * 6, np.int32(0), np.int32(0), *[None] * 4)  # type: ignore[call-arg, arg-type]
+
+class Change(enum.IntEnum):
+    """How much a problem has changed. Each kind includes those before it."""
+
+    NONE = 0
+    VALUES = 1  # the data or a functional: the minimizer is another
+    LAYOUT = 2  # an operator or a step: the steps' memories and the rows' weights do not hold
 
 
 def complete(
     problem: Problem,
-    state: State,
-    *,
-    rows: Sequence[Any],
-    free_rows: Sequence[Any],
+    rows: Sequence[RowPlan],
     depth: int,
-    relaid: bool,
-    changed: bool,
-    disturbed: bool,
-    new_x: bool,
+    state: State,
+    last: State | None,
+    change: Change,
 ) -> State:
     """Return `state` with rows' weights and memories that suit the problem as it is now.
 
     Args:
         problem: The problem.
-        state: Its state, in which any of those may be ``None``.
-        rows: The weights that each operator's rows start with, or ``None``.
-        free_rows: The operators whose rows' weights adapt.
+        rows: How the rows of each operator are weighted.
         depth: Past results that the acceleration keeps.
-        relaid: Whether the operators or the steps have changed.
-        changed: Whether anything in the problem has.
-        disturbed: Whether z or u are not those that the last iteration returned.
-        new_x: Whether x is not the one that the x-step returned.
+        state: The iterates as they are now, with whatever memories there are.
+        last: The state that those memories were made for.
+        change: How the problem has changed since.
     """
-    real = real_type(state.x)
-    if relaid or state.rows is None:
-        wishes = zip(rows, free_rows, state.u, strict=True)
-        state = state._replace(
-            rows=[_ones(u, real) if w is None and f else w for w, f, u in wishes]
-        )
-    # Only the shapes of these matter.
-    pairs = zip(state.rows, state.u, strict=True)
-    weights = [u if w is not None or problem.per_row else real.type(1) for w, u in pairs]
-    targets = list(state.u)
-    if relaid or state.x_memory is None:
-        state = state._replace(x_memory=problem.x.step.start(problem.x, state.x, targets, weights))
-    elif new_x:
+    if change is Change.LAYOUT:
+        state = state._replace(rows=(), x_memory=None, z_memory=(), history=None)
+    if change:
+        state = state._replace(since=state.k)
+    if not state.rows:
+        pairs = zip(rows, state.u, strict=True)
+        state = state._replace(rows=[_first_weights(*pair, real_type(state.x)) for pair in pairs])
+    targets = list(state.u)  # only the shapes of these two matter
+    weights = _weights_like(problem, state)
+
+    if state.x_memory is None:
+        task = Task(targets, weights, state.x)
+        state = state._replace(x_memory=problem.x.step.start(problem.x, task))
+    elif last is None or not same(state.x, last.x):
         state = state._replace(x_memory=problem.x.step.forget(state.x_memory))
-    if relaid or state.z_memory is None:
-        sides = zip(problem.z, state.z, problem.by_z(targets), problem.by_z(weights), strict=True)
-        state = state._replace(z_memory=[sub.step.start(sub, *args) for sub, *args in sides])
+
+    if not state.z_memory:
+        tasks = map(Task, problem.by_z(targets), problem.by_z(weights), state.z)
+        memories = [sub.step.start(sub, task) for sub, task in zip(problem.z, tasks, strict=True)]
+        state = state._replace(z_memory=memories)
+
     history = state.history
     if not depth:
         history = None
-    elif relaid or history is None or len(history.gram) != depth:
-        history = acceleration.start(depth, targets, weights, real)
-    elif changed or disturbed:
+    elif history is None or len(history.gram) != depth:
+        history = acceleration.start(depth, targets, weights, real_type(state.x))
+    elif change or last is None or not same((state.z, state.u), (last.z, last.u)):
         history = acceleration.forget(history)
-    return state._replace(history=history, since=state.k if changed else state.since)
+    return state._replace(history=history)
 
 
-def _ones(like: Any, real: Any) -> Any:
+def _first_weights(plan: RowPlan, like: Vector, real: np.dtype) -> Vector | None:
+    if plan.start is not None or not plan.adapts:
+        return plan.start
     return jax.tree.map(lambda leaf: np.ones(leaf.shape, real), like)
+
+
+def _weights_like(problem: Problem, state: State) -> list[Weight]:
+    """Return arrays with the shapes of ``state.weights()``, without computing anything."""
+    one = real_type(state.x).type(1)
+    pairs = zip(state.rows, state.u, strict=True)
+    return [u if problem.per_row or rows is not None else one for rows, u in pairs]

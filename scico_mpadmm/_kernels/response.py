@@ -1,11 +1,23 @@
 """The point response of the parallel-beam normal operator, in closed form."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
+T = TypeVar("T")
 
-def point_response(shape: tuple[int, ...], angles: np.ndarray, dx: Any) -> np.ndarray:
+#: Our operators whose point response this is. They have the attributes ``angles`` and ``dx``.
+PARALLEL_BEAMS: set[type] = set()
+
+
+def parallel_beam(kind: type[T]) -> type[T]:
+    """Declare that a class, though not its subclasses, has this point response."""
+    PARALLEL_BEAMS.add(kind)
+    return kind
+
+
+def point_response(shape: tuple[int, ...], angles: np.ndarray, dx: Sequence[float]) -> np.ndarray:
     """Return the mean point response of a projector, without projecting.
 
     The origin is at index 0. Each view adds a line through it, whose profile is that of a

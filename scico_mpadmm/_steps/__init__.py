@@ -1,6 +1,6 @@
-"""Solvers of the x- and z-subproblems that take the penalty parameters as an argument.
+"""Solvers of the x- and z-subproblems. They decide nothing: `_planning` builds the one that fits.
 
-`terms` holds operators and functionals as records that can be passed to a compiled program, and
-`base` the interface of a step. `survey` measures the operators' structure, from which `choose`
-picks a step. `accuracy` says when an iterative one may stop.
+`terms` and `invariant` hold operators and functionals as records that can be passed to a compiled
+program. `base` is the interface of a step, and `accuracy` says when an iterative one may stop. Each
+other module is one family of steps, or a helper of one.
 """

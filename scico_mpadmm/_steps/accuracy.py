@@ -17,15 +17,23 @@ estimate assumes the worst that is usual: that only the weakest term opposes the
 
 import enum
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from .._trees import inner, total
+from .._types import Count, Vector, Weight
 
+#: The relative residual of a step that must meet a fixed tolerance, if the user has given none. It
+#: is that of the prox of ``SquaredL2Loss``, and about where SciPy's L-BFGS-B ends.
+STRICT_TOL = 1e-5
+#: Of an iterative step in one call, if the user has given no limit, as in SCICO's solvers.
+MOST_STEPS = 100
 _SHARE = 0.3  # of the move that the error may be, at first
 _PATIENCE = 200  # iterations after which the bounds begin to tighten
+_FADE = 1.1  # the power by which they do: any above 1 makes their sum finite
 _ROUND_OFF = 4  # errors of the right-hand side, below which a residual is noise
 
 
@@ -47,18 +55,18 @@ class Pace(NamedTuple):
         age: The number of iterations on the problem as it now is.
     """
 
-    rest: Sequence[Any]
-    age: Any
+    rest: Sequence[Vector]
+    age: Count
 
-    def allowed_error(self, images: Sequence[Any], weights: Sequence[Any]) -> jax.Array:
+    def allowed_error(self, images: Sequence[Vector], weights: Sequence[Weight]) -> jax.Array:
         """Return the square of σ m, for an x with these images."""
         moves = [image - rest for image, rest in zip(images, self.rest, strict=False)]
         squared = total([inner(v * w, v) for v, w in zip(moves, weights, strict=True)])
         return _SHARE**2 * self.fading(squared.dtype) * squared
 
-    def fading(self, real: Any) -> jax.Array:
+    def fading(self, real: DTypeLike) -> jax.Array:
         """Return a factor that starts at 1, and whose sum over all iterations is finite."""
-        return (1 + jnp.asarray(self.age, real) / _PATIENCE) ** -1.1
+        return (1 + jnp.asarray(self.age, real) / _PATIENCE) ** -_FADE
 
 
 def compliance(stiffnesses: jax.Array) -> jax.Array:
@@ -66,6 +74,6 @@ def compliance(stiffnesses: jax.Array) -> jax.Array:
     return 1 / jnp.where(stiffnesses > 0, stiffnesses, jnp.inf).min()
 
 
-def round_off(real: Any) -> float:
+def round_off(real: DTypeLike) -> float:
     """Return the relative residual below which no step can make progress."""
     return _ROUND_OFF * float(jnp.finfo(real).eps)

@@ -2,14 +2,39 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from .._trees import cast, norm, pytree, total
+from .._trees import cast, norm, pytree, ratio, total
+from .._types import PyTree, Vector, Weight
 from .accuracy import Pace
 from .terms import Form, LeastSquares, Linear, Term
+
+#: Figures for the statistics, under the names that SCICO's solvers give them.
+Figures = dict[str, PyTree]
+#: A linear function of one vector.
+LinearMap = Callable[[Vector], Vector]
+
+
+class Task(NamedTuple):
+    """What one call of a step is given.
+
+    Attributes:
+        targets: What each operator should make of x.
+        weights: The penalty of each operator's missing its target.
+        x: The last x.
+        memory: What the last call returned, or else ``Step.start``.
+        pace: How fast the iteration moves. Without that, a step keeps to its own tolerance.
+    """
+
+    targets: Sequence[Vector]
+    weights: Sequence[Weight]
+    x: Vector
+    memory: PyTree = ()
+    pace: Pace | None = None
 
 
 class Solution(NamedTuple):
@@ -18,27 +43,35 @@ class Solution(NamedTuple):
     Attributes:
         x: The minimizer.
         memory: The step's memory for its next call.
-        info: Figures for the statistics, under the names that SCICO's solvers give them.
+        info: What it has to report.
         images: The images of `x` under the operators and then the functional's forms, as far as
             the step knows them without applying anything.
     """
 
-    x: Any
-    memory: Any = ()
-    info: Any = None
-    images: Sequence[Any] = ()
+    x: Vector
+    memory: PyTree = ()
+    info: Figures | None = None
+    images: Sequence[PyTree] = ()
 
 
-#: ``solve(targets, weights, x0, memory, pace)``. For each operator there is a target, and a weight
-#: that is a number or an array like the target. With no pace, a step keeps to its own tolerance.
-Solve = Callable[[Sequence[Any], Sequence[Any], Any, Any, Pace | None], Solution]
+Solve = Callable[[Task], Solution]
+
+
+class RowSupport(enum.Enum):
+    """Which weights a step can take for the rows within one constraint."""
+
+    NONE = enum.auto()  # it needs one number for each constraint
+    FIXED = enum.auto()  # only those that it was built for
+    RELUCTANT = enum.auto()  # any, but uneven ones slow it down by more than they gain
+    MODERATE = enum.auto()  # any, and it bears those that are a little uneven
+    ANY = enum.auto()  # any, at no cost in accuracy
 
 
 class Step:
     r"""Solves :math:`\min_x f(x) + \sum_j \frac{1}{2} \| A_j x - v_j \|_{\rho_j}^2`.
 
-    A step is a pytree that holds its constants, or else has an ``obstacle`` that says why it must
-    run as plain Python.
+    For a quadratic f that is H x = b, the *normal equations*. A step is a pytree that holds its
+    constants, or else is ``Uncompiled``.
 
     Attributes:
         stored_as: The name under which checkpoints hold the memory, or ``""`` if it is a cache.
@@ -55,25 +88,34 @@ class Step:
         """About how many products a call takes in dense matrices."""
         return 0
 
-    def start(self, sub: Subproblem, x: Any, targets: Sequence[Any], weights: Sequence[Any]) -> Any:
-        """Return the memory for a first call, with arguments like these."""
-        return ()
-
-    def forget(self, memory: Any) -> Any:
-        """Return the memory with which to go on if x or an operator may have been changed."""
-        return memory
-
-    def unrollable(self) -> Step:
-        """Return a step that solves the same subproblem, and can be differentiated in reverse."""
-        return self
+    @property
+    def row_support(self) -> RowSupport:
+        """Which weights of rows it can take."""
+        return RowSupport.NONE
 
     def bind(self, sub: Subproblem) -> Solve:
         """Do the work that consecutive iterations share, and return the solver."""
         raise NotImplementedError
 
-    def inverse(self, sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
+    def start(self, sub: Subproblem, task: Task) -> PyTree:
+        """Return the memory for a first call, given a task that is right in its shapes."""
+        return ()
+
+    def forget(self, memory: PyTree) -> PyTree:
+        """Return the memory with which to go on if x may have been changed."""
+        return memory
+
+    def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
         """Return a linear, positive definite approximation of the inverse of the Hessian."""
         return lambda r: r
+
+    def checked(self) -> Step:
+        """Return the step that also reports its residual, if this one does not know that anyway."""
+        return self
+
+    def unrollable(self) -> Step:
+        """Return a step that solves the same subproblem, and can be differentiated in reverse."""
+        return self
 
 
 @pytree
@@ -82,33 +124,37 @@ class Subproblem:
 
     f: Term
     ops: Sequence[Linear]
-    step: Any = None
+    step: Step
 
-    def apply(self, x: Any) -> list[Any]:
+    def apply(self, x: Vector) -> list[Vector]:
         """Return :math:`A_j x` for each operator."""
         return [op(x) for op in self.ops]
 
-    def adjoint(self, values: Sequence[Any], weights: Sequence[Any] | None = None) -> Any:
+    def adjoint(self, values: Sequence[Vector], weights: Sequence[Weight] | None = None) -> Vector:
         r"""Return :math:`\sum_j A_j^H \rho_j v_j`."""
         if weights is not None:
             values = [v * w for v, w in zip(values, weights, strict=True)]
         return total([op.adjoint(v) for op, v in zip(self.ops, values, strict=True)])
 
-    def forms(self, targets: Sequence[Any], weights: Sequence[Any]) -> list[Form]:
-        """Return the quadratic terms: the penalties, and then those of the functional."""
+    def penalties(self, targets: Sequence[Vector | None], weights: Sequence[Weight]) -> list[Form]:
+        """Return the penalty of each operator, as a quadratic."""
         terms = zip(self.ops, weights, targets, strict=True)
-        return [LeastSquares(op, w, None, t) for op, w, t in terms] + list(self.f.forms or ())
+        return [LeastSquares(op, weight, None, target) for op, weight, target in terms]
 
-    def pull(self) -> Any:
+    def forms(self, targets: Sequence[Vector | None], weights: Sequence[Weight]) -> list[Form]:
+        """Return the quadratic terms: the penalties, and then those of the functional."""
+        return [*self.penalties(targets, weights), *(self.f.forms or ())]
+
+    def pull(self) -> Vector | float:
         """Return minus the gradient of a quadratic functional at zero."""
         return total([0.0, *(form.pull() for form in self.f.forms or ())])
 
-    def hessian(self, weights: Sequence[Any], x: Any) -> Any:
+    def hessian(self, weights: Sequence[Weight], x: Vector) -> Vector:
         """Apply the Hessian of the quadratic terms."""
         forms = self.forms([None] * len(weights), weights)
         return cast(total([form.stiffness(form.image(x)) for form in forms]), x.dtype)
 
-    def accuracy(self, weights: Sequence[Any], x: Any, rhs: Any) -> dict[str, Any]:
+    def accuracy(self, weights: Sequence[Weight], x: Vector, rhs: Vector) -> Figures:
         """Return the relative residual of the normal equations, in both of SCICO's senses."""
         lhs = self.hessian(weights, x)
         residual = norm(lhs - rhs)
@@ -118,6 +164,11 @@ class Subproblem:
         }
 
 
-def ratio(a: Any, b: Any) -> Any:
-    """Return ``a / b``, or 0 where `b` is 0, with a finite derivative."""
-    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+@pytree
+class NoStep(Step):
+    """Stands in a subproblem that is only applied or measured, and never solved."""
+
+
+def operators_only(ops: Sequence[Linear]) -> Subproblem:
+    """Return a subproblem that can do nothing but apply these operators."""
+    return Subproblem(Term(), ops, NoStep())

@@ -1,23 +1,26 @@
 """Preconditioned CG that runs until its error is small enough."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._control import branch, loop
-from .._trees import cast, inner, pytree, static
+from .._trees import cast, inner, pytree, ratio, static
+from .._types import Count, Flag, Vector
 from .accuracy import Pace, Status, compliance, round_off
-from .base import Solution, Solve, Step, Subproblem, ratio
+from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
 from .carried import CarryingStep, Memory, System
 from .cg import CGStep
 from .preconditioner import Preconditioner
+from .terms import Image
 
 # The calls in which CG is also run the other way, with or without the preconditioner: the first,
 # one after the penalties have changed most, and then few enough to cost 3%.
-_EARLY_CONTEST, _CONTEST_PERIOD = 8, 32
+_EARLY_CONTEST = 8
+_CONTEST_PERIOD = 32
 _UNROLLED_TOL = 1e-6  # of a derivative's equations, for which the iteration gives no bound
 #: Of the first residual. A tolerance that the warm start nearly meets would let x stand still while
 #: z and the penalties adapt to it.
@@ -41,21 +44,32 @@ class _Run(NamedTuple):
         solved: Whether the error is small enough.
     """
 
-    steps: Any
-    move: Any
-    move_images: list[Any]
-    residual: Any
-    squared_residual: Any
-    direction: Any
-    rz: Any
-    progress: Any
-    compliance: Any
-    solved: Any
+    steps: Count
+    move: Vector
+    move_images: list[Image]
+    residual: Vector
+    squared_residual: jax.Array
+    direction: Vector
+    rz: jax.Array
+    progress: jax.Array
+    compliance: jax.Array
+    solved: Flag
+
+
+class _Contest(NamedTuple):
+    """The number of runs of CG so far, the best of them, and whether that was preconditioned."""
+
+    runs: Count
+    best: _Run
+    preconditioned: Flag
 
 
 @pytree
 class BoundedCGStep(CarryingStep):
-    """Takes steps until the error meets the bound of `accuracy`, or the residual the tolerance.
+    """Solves H x = b by CG, until the error meets the bound of `accuracy`, or r the tolerance.
+
+    The squared error is r H⁻¹ r for the residual r. It is taken to be ‖r‖² times the largest
+    ratio of the two that the terms' curvatures or the steps so far suggest.
 
     It starts from the best point on the line of the last move. It always takes a step, and ends on
     the tolerance only once it has halved the residual, so a warm start cannot pass for a solution.
@@ -76,25 +90,34 @@ class BoundedCGStep(CarryingStep):
     strict: bool = static(default=False)
     steady: bool = static(default=True)
 
+    @property
+    def row_support(self) -> RowSupport:
+        return RowSupport.RELUCTANT
+
     def unrollable(self) -> Step:
-        tol: Any = jnp.maximum(self.tol, _UNROLLED_TOL)
-        options: dict[str, Any] = {"plain_residual": True, "must_progress": True}
-        return CGStep(tol, self.atol, self.most, preconditioner=self.preconditioner, **options)
+        return CGStep(
+            jnp.maximum(self.tol, _UNROLLED_TOL),
+            self.atol,
+            self.most,
+            plain_residual=True,
+            must_progress=True,
+            preconditioner=self.preconditioner,
+        )
 
     def bind(self, sub: Subproblem) -> Solve:
         pull = sub.pull()
 
-        def solve(
-            targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any, pace: Pace | None
-        ) -> Solution:
-            system = System(sub.forms(targets, weights), memory)
-            memory = self.recall(system, x)
-            rhs = cast(sub.adjoint(targets, weights) + pull, x.dtype)
+        def solve(task: Task) -> Solution:
+            weights = task.weights
+            pace = None if self.strict else task.pace
+            system = System(sub.forms(task.targets, weights), task.memory)
+            memory = self.recall(system, task.x)
+            rhs = cast(sub.adjoint(task.targets, weights) + pull, task.x.dtype)
             squared_rhs = inner(rhs, rhs)
-            pace = None if self.strict else pace
-            stiffnesses = jnp.stack(self.preconditioner.stiffnesses(sub, weights))
-            start = _start(system, memory, compliance(stiffnesses).astype(squared_rhs.dtype))
+            expected = compliance(self.preconditioner.stiffnesses(sub, weights))
+            start = _start(system, memory, expected.astype(squared_rhs.dtype))
             goal = self._squared_goal(squared_rhs, start, pace)
+            precondition = self.inverse(sub, weights, task.x)
 
             def is_solved(run: _Run) -> jax.Array:
                 solved = run.squared_residual <= goal
@@ -104,15 +127,13 @@ class BoundedCGStep(CarryingStep):
                 error = run.compliance * run.squared_residual
                 return solved | (error <= pace.allowed_error(images, weights))
 
-            precondition = self.inverse(sub, weights, x)
-
-            def run_cg(preconditioned: Any, most: Any) -> _Run:
-                def scaled(r: Any) -> Any:
+            def run_cg(preconditioned: Flag, most: Count) -> _Run:
+                def scaled(r: Vector) -> Vector:
                     return branch(preconditioned, lambda: precondition(r), lambda: r)
 
                 return _iterate(system, scaled, is_solved, most, start)
 
-            run, preconditioned = _contest(run_cg, start, memory, self.most)
+            _, run, preconditioned = _contest(run_cg, start, memory, self.most)
             images = jax.tree.map(jnp.add, memory.images, run.move_images)
             steps = jnp.where(preconditioned, run.steps, -run.steps)
             info = {
@@ -121,7 +142,7 @@ class BoundedCGStep(CarryingStep):
                 "status": jnp.where(run.solved, Status.SOLVED, Status.OUT_OF_STEPS),
             }
             following = Memory(memory.calls + 1, images, run.move, run.move_images, steps)
-            return Solution(x + run.move, following, info, images)
+            return Solution(task.x + run.move, following, info, images)
 
         return solve
 
@@ -158,9 +179,9 @@ def _start(system: System, memory: Memory, compliance: jax.Array) -> _Run:
 
 def _iterate(
     system: System,
-    precondition: Callable[[Any], Any],
+    precondition: LinearMap,
     is_solved: Callable[[_Run], jax.Array],
-    most: Any,
+    most: Count,
     start: _Run,
 ) -> _Run:
     """Run CG from `start`."""
@@ -188,38 +209,44 @@ def _iterate(
         )
         return following._replace(solved=is_solved(following))
 
-    def go_on(run: _Run) -> Any:
-        return (run.steps == 0) | (run.steps < most) & ~run.solved & jnp.isfinite(run.rz)
+    def go_on(run: _Run) -> Flag:
+        unfinished = (run.steps < most) & ~run.solved & jnp.isfinite(run.rz)
+        return (run.steps == 0) | unfinished
 
     return loop(go_on, advance, start)
 
 
 def _contest(
-    run_cg: Callable[[Any, Any], _Run], start: _Run, memory: Memory, most: int
-) -> tuple[_Run, Any]:
-    """Return a run of CG, and whether it was preconditioned.
+    run_cg: Callable[[Flag, Count], _Run], start: _Run, memory: Memory, most: int
+) -> _Contest:
+    """Run CG in the way that it last ran.
 
-    It runs in the way that it last ran. If a contest is due it then runs the other way, for no
-    more steps, and the better run is kept. Both are passes of one loop, to be compiled only once.
+    If a contest is due it then runs the other way, for no more steps, and the better run is kept.
+    Both are passes of one loop, to be compiled only once.
     """
     scheduled = (memory.calls == _EARLY_CONTEST) | (memory.calls % _CONTEST_PERIOD == 0)
 
-    def run_next(carry: tuple[Any, _Run, Any]) -> tuple[Any, _Run, Any]:
-        passes, best, preconditioned = carry
-        is_rival = passes > 0
-        way = preconditioned ^ is_rival
-        run = run_cg(way, jnp.where(is_rival, best.steps, most))
-        wins = ~is_rival | jnp.where(way, _helps(run, best), ~_helps(best, run))
-        return passes + 1, *branch(wins, lambda: (run, way), lambda: (best, preconditioned))
+    def run_next(contest: _Contest) -> _Contest:
+        best = contest.best
+        is_rival = contest.runs > 0
+        preconditioned = contest.preconditioned ^ is_rival
+        run = run_cg(preconditioned, jnp.where(is_rival, best.steps, most))
+        better = jnp.where(preconditioned, _helps(run, best), ~_helps(best, run))
+        winner, way = branch(
+            ~is_rival | better,
+            lambda: (run, preconditioned),
+            lambda: (best, contest.preconditioned),
+        )
+        return _Contest(contest.runs + 1, winner, way)
 
-    def go_on(carry: tuple[Any, _Run, Any]) -> Any:
-        passes, best, _ = carry
-        return (passes == 0) | (passes == 1) & scheduled & (best.steps > _FEW_STEPS)
+    def go_on(contest: _Contest) -> Flag:
+        rival_is_due = (contest.runs == 1) & scheduled & (contest.best.steps > _FEW_STEPS)
+        return (contest.runs == 0) | rival_is_due
 
-    return loop(go_on, run_next, (np.int32(0), start, memory.steps > 0))[1:]
+    return loop(go_on, run_next, _Contest(np.int32(0), start, memory.steps > 0))
 
 
-def _helps(preconditioned: _Run, plain: _Run) -> jax.Array:
+def _helps(preconditioned: _Run, plain: _Run) -> Flag:
     """Tell whether the preconditioner did better. In any doubt it did not, as SCICO uses none."""
     sooner = preconditioned.solved & (~plain.solved | (preconditioned.steps < plain.steps))
     smaller_error = preconditioned.progress > plain.progress

@@ -3,18 +3,19 @@
 A step of CG then costs one application of each operator and of its adjoint, and the z-step none.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._control import branch
-from .._trees import cast, total
-from .base import Step, Subproblem
+from .._trees import blank, cast, total, typed_as
+from .._types import Count, Vector, Weight
+from .base import LinearMap, Step, Subproblem, Task
 from .preconditioner import Preconditioner
-from .terms import Form, Hermitian
+from .terms import Form, Image
 
 _REFRESH = 64  # calls after which the images are recomputed, before round-off builds up in them
 
@@ -30,11 +31,11 @@ class Memory(NamedTuple):
         steps: How many steps the last call took; negative if they were not preconditioned.
     """
 
-    calls: Any
-    images: list[Any]
-    move: Any
-    move_images: list[Any]
-    steps: Any
+    calls: Count
+    images: list[Image]
+    move: Vector
+    move_images: list[Image]
+    steps: Count
 
 
 class System(NamedTuple):
@@ -48,27 +49,27 @@ class System(NamedTuple):
     forms: Sequence[Form]
     memory: Memory
 
-    def images(self, x: Any) -> list[Any]:
+    def images(self, x: Vector) -> list[Image]:
         """Return the image of `x` for each term."""
         images = [form.image(x) for form in self.forms]
-        return jax.tree.map(lambda a, b: a.astype(b.dtype), images, self.memory.images)
+        return typed_as(images, self.memory.images)
 
-    def residual(self, images: Sequence[Any]) -> Any:
+    def residual(self, images: Sequence[Image]) -> Vector:
         """Return minus the gradient at the x that has these images."""
         forces = [form.force(image) for form, image in zip(self.forms, images, strict=True)]
         return cast(total(forces), self.memory.move.dtype)
 
-    def stiffness(self, images: Sequence[Any]) -> Any:
+    def stiffness(self, images: Sequence[Image]) -> Vector:
         """Return the Hessian times the x that has these images."""
         parts = [form.stiffness(image) for form, image in zip(self.forms, images, strict=True)]
         return cast(total(parts), self.memory.move.dtype)
 
-    def dot(self, a: Sequence[Any], b: Sequence[Any]) -> jax.Array:
+    def dot(self, a: Sequence[Image], b: Sequence[Image]) -> jax.Array:
         """Return the inner product in the Hessian's metric, given the images of both."""
         products = [form.dot(u, v) for form, u, v in zip(self.forms, a, b, strict=True)]
         return total(products).astype(jnp.finfo(self.memory.move.dtype).dtype)
 
-    def descent(self, images: Sequence[Any], along: Sequence[Any]) -> jax.Array:
+    def descent(self, images: Sequence[Image], along: Sequence[Image]) -> jax.Array:
         """Return the residual times a direction, given the images of x and of that."""
         rates = [form.descent(u, v) for form, u, v in zip(self.forms, images, along, strict=True)]
         return total(rates).astype(jnp.finfo(self.memory.move.dtype).dtype)
@@ -88,25 +89,18 @@ class CarryingStep(Step):
 
     stored_as: ClassVar[str] = "PreconditionedStep"
 
-    def start(
-        self, sub: Subproblem, x: Any, targets: Sequence[Any], weights: Sequence[Any]
-    ) -> Memory:
-        def like(form: Any) -> Any:
-            if isinstance(form, Hermitian):
-                return x, x
-            return x if form.target is None else form.target
-
-        images = [like(form) for form in sub.forms(targets, weights)]
-        move, images = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), (x, images))
-        return Memory(np.int32(0), images, move, images, np.int32(1))
+    def start(self, sub: Subproblem, task: Task) -> Memory:
+        forms = sub.forms(task.targets, task.weights)
+        images = blank([form.image_like(task.x) for form in forms])
+        return Memory(np.int32(0), images, blank(task.x), images, steps=np.int32(1))
 
     def forget(self, memory: Memory) -> Memory:
         return memory._replace(calls=np.int32(0))
 
-    def inverse(self, sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
+    def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
         return self.preconditioner(sub, weights)
 
-    def recall(self, system: System, x: Any) -> Memory:
+    def recall(self, system: System, x: Vector) -> Memory:
         """Return the system's memory, with images that can be relied on."""
         memory = system.memory
 
@@ -115,6 +109,8 @@ class CarryingStep(Step):
             return memory._replace(images=system.images(x), move=move, move_images=moved)
 
         def carried() -> Memory:
-            return memory if self.steady else memory._replace(images=system.images(x))
+            if self.steady:
+                return memory
+            return memory._replace(images=system.images(x))
 
         return branch(memory.calls % _REFRESH == 0, refreshed, carried)

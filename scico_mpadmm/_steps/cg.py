@@ -1,22 +1,45 @@
 """The conjugate gradient step of SCICO's solvers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._control import held_constant, is_traced, loop
 from .._trees import cast, inner, pytree, static
-from .accuracy import Pace, Status
-from .base import Solution, Solve, Step, Subproblem
+from .._types import Count, Flag, Scalar, Vector, Weight
+from .accuracy import Status
+from .base import Figures, LinearMap, Solution, Solve, Step, Subproblem, Task
 from .preconditioner import Preconditioner
+
+_PROGRESS = 0.3  # of the first residual: enough to keep x moving, and little more than one step
+
+
+class _Run(NamedTuple):
+    """The state of CG.
+
+    Attributes:
+        steps: The steps so far.
+        x: The present point.
+        residual: b - H x.
+        direction: That of the next step.
+        rz: The residual times the preconditioned one.
+        error: The squared residual that is tested.
+    """
+
+    steps: Count
+    x: Vector
+    residual: Vector
+    direction: Vector
+    rz: jax.Array
+    error: jax.Array
 
 
 @pytree
 class CGStep(Step):
-    """Solves the normal equations by CG, stopping as SCICO's or JAX's CG does.
+    """Solves H x = b by CG, until ‖b − H x‖ ≤ max(`tol` ‖b‖, `atol`), as SCICO's or JAX's CG does.
 
     Attributes:
         tol: Residual at which to stop, relative to the right-hand side.
@@ -30,16 +53,16 @@ class CGStep(Step):
         preconditioner: Our own, which follows the weights, if there is no `M`.
     """
 
-    tol: float
-    atol: float
+    tol: Scalar
+    atol: Scalar
     maxiter: int
-    M: Callable[[Any], Any] | None = None
+    M: LinearMap | None = None
     plain_residual: bool = static(default=False)
     must_progress: bool = static(default=False)
     warm: bool = static(default=True)
     preconditioner: Preconditioner | None = None
 
-    def inverse(self, sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
+    def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
         if self.preconditioner:
             return self.preconditioner(sub, weights)
         return self.M or (lambda r: r)
@@ -47,62 +70,69 @@ class CGStep(Step):
     def bind(self, sub: Subproblem) -> Solve:
         pull = sub.pull()
 
-        def solve(
-            targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any, pace: Pace | None
-        ) -> Solution:
-            def lhs(v: Any) -> Any:
-                return sub.hessian(weights, v)
+        def solve(task: Task) -> Solution:
+            hessian = partial(sub.hessian, task.weights)
+            rhs = cast(sub.adjoint(task.targets, task.weights) + pull, task.x.dtype)
+            start = held_constant(task.x if self.warm else task.x * 0)
+            precondition = self.inverse(sub, task.weights, task.x)
 
-            rhs = cast(sub.adjoint(targets, weights) + pull, x.dtype)
-            start = held_constant(x if self.warm else x * 0)
-            iterate = partial(self._iterate, self.inverse(sub, weights, x))
-            if not is_traced(rhs):
-                x, info = iterate(lhs, rhs, start)
-                return Solution(x, memory, info)
+            def forward(matrix: LinearMap, b: Vector) -> tuple[Vector, Figures]:
+                return self._iterate(precondition, matrix, b, start)
 
-            def transposed(A: Callable[[Any], Any], b: Any) -> Any:
-                return iterate(A, b, b * 0)
+            def transposed(matrix: LinearMap, b: Vector) -> tuple[Vector, Figures]:
+                return self._iterate(precondition, matrix, b, b * 0)
 
-            # Derivatives are those of the exact solution, as with JAX's own CG.
-            x, info = jax.lax.custom_linear_solve(
-                lhs, rhs, lambda A, b: iterate(A, b, start), transposed, has_aux=True
-            )
-            return Solution(x, memory, info)
+            if is_traced(rhs):
+                # Derivatives are those of the exact solution, as with JAX's own CG.
+                x, info = jax.lax.custom_linear_solve(
+                    hessian, rhs, forward, transposed, has_aux=True
+                )
+            else:
+                x, info = forward(hessian, rhs)
+            return Solution(x, task.memory, info)  # that of a step for which this one stands in
 
         return solve
 
     def _iterate(
-        self, precondition: Callable[[Any], Any], lhs: Callable[[Any], Any], rhs: Any, x: Any
-    ) -> tuple[Any, dict[str, Any]]:
-        def measure(r: Any) -> tuple[Any, Any, Any]:
-            z = precondition(r)
-            rz = inner(r, z)
-            return z, rz, inner(r, r) if self.plain_residual else rz
+        self, precondition: LinearMap, hessian: LinearMap, rhs: Vector, x: Vector
+    ) -> tuple[Vector, Figures]:
+        def measure(residual: Vector) -> tuple[Vector, jax.Array, jax.Array]:
+            z = precondition(residual)
+            rz = inner(residual, z)
+            error = inner(residual, residual) if self.plain_residual else rz
+            return z, rz, error
 
-        def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            count, x, r, p, rz, _ = carry
-            Ap = lhs(p)
-            length = rz / inner(p, Ap)
-            r = r - Ap * length
-            z, rz_new, error = measure(r)
-            return count + 1, x + p * length, r, z + p * (rz_new / rz), rz_new, error
+        def advance(run: _Run) -> _Run:
+            image = hessian(run.direction)
+            length = run.rz / inner(run.direction, image)
+            residual = run.residual - image * length
+            z, rz, error = measure(residual)
+            x = run.x + run.direction * length
+            direction = z + run.direction * (rz / run.rz)
+            return _Run(run.steps + 1, x, residual, direction, rz, error)
 
-        size, r = inner(rhs, rhs), rhs - lhs(x)
-        z, rz, error = measure(r)
-        goal = jnp.maximum(self.tol**2 * size, self.atol**2)
-        if self.must_progress:
-            round_off = jnp.finfo(size.dtype).eps ** 2 * size
-            goal = jnp.minimum(goal, jnp.maximum(0.3**2 * error, round_off))
-        count, x, *_, error = loop(
-            lambda carry: (carry[0] < self.maxiter) & (carry[-1] > goal),
-            advance,
-            (0, x, r, z, rz, error),
-        )
-        x = x + 0 * error  # NaN ends the loop at once, and must not pass for convergence
-        status = jnp.where(error <= goal, Status.SOLVED, Status.OUT_OF_STEPS)
-        one = jnp.ones_like(size)  # as only floating-point figures can be differentiated through
-        return x, {
-            "num_iter": count * one,
-            "rel_res": jnp.sqrt(error / size),
+        squared_rhs = inner(rhs, rhs)
+        residual = rhs - hessian(x)
+        start = _Run(0, x, residual, *measure(residual))
+        goal = self._squared_goal(squared_rhs, start.error)
+
+        def go_on(run: _Run) -> Flag:
+            return (run.steps < self.maxiter) & (run.error > goal)
+
+        end = loop(go_on, advance, start)
+        status = jnp.where(end.error <= goal, Status.SOLVED, Status.OUT_OF_STEPS)
+        one = jnp.ones_like(squared_rhs)  # as only floats can be differentiated through
+        info = {
+            "num_iter": end.steps * one,
+            "rel_res": jnp.sqrt(end.error / squared_rhs),
             "status": status * one,
         }
+        # NaN ends the loop at once, and must not pass for convergence.
+        return end.x + 0 * end.error, info
+
+    def _squared_goal(self, squared_rhs: jax.Array, first_error: jax.Array) -> jax.Array:
+        goal = jnp.maximum(self.tol**2 * squared_rhs, self.atol**2)
+        if not self.must_progress:
+            return goal
+        round_off = jnp.finfo(squared_rhs.dtype).eps ** 2 * squared_rhs
+        return jnp.minimum(goal, jnp.maximum(_PROGRESS**2 * first_error, round_off))

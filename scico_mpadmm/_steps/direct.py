@@ -1,19 +1,20 @@
 """The steps for operators that are diagonal, or that the discrete Fourier transform makes so."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from .._trees import cast, pytree, ravel, size_of, static, total, unravel
-from .accuracy import Pace
-from .base import Solution, Solve, Step, Subproblem, ratio
+from .._trees import cast, pytree, ratio, ravel, size_of, static, total, unravel
+from .._types import Array, Scalar, Vector, Weight
+from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
 from .terms import Diagonal
 
 
 class DirectStep(Step):
-    """Solves the normal equations by applying their inverse.
+    """Solves the normal equations by applying :meth:`inverse`, which a subclass defines.
 
     Attributes:
         check: Report the relative residual of each solve.
@@ -22,37 +23,45 @@ class DirectStep(Step):
     exact: ClassVar[bool] = True
     check: bool = False
 
-    def _weights(self, weights: Sequence[Any]) -> Sequence[Any]:
+    def checked(self) -> Step:
+        return replace(self, check=True)  # type: ignore[type-var]
+
+    def effective(self, weights: Sequence[Weight]) -> Sequence[Weight]:
+        """Return the weights that the equations are written with."""
         return weights
 
     def bind(self, sub: Subproblem) -> Solve:
         pull = sub.pull()
 
-        def solve(
-            targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any, pace: Pace | None
-        ) -> Solution:
-            rhs = cast(sub.adjoint(targets, self._weights(weights)) + pull, x.dtype)
-            x = self.inverse(sub, weights, x)(rhs)
-            info = sub.accuracy(self._weights(weights), x, rhs) if self.check else None
-            return Solution(x, info=info)
+        def solve(task: Task) -> Solution:
+            weights = self.effective(task.weights)
+            rhs = cast(sub.adjoint(task.targets, weights) + pull, task.x.dtype)
+            x = self.inverse(sub, task.weights, task.x)(rhs)
+            if self.check:
+                return Solution(x, info=sub.accuracy(weights, x, rhs))
+            return Solution(x)
 
         return solve
 
 
 @pytree
 class DiagonalStep(DirectStep):
-    """Divides by the weighted sum of the operators' squares.
+    r"""Divides by :math:`H = \sum_j \rho_j |a_j|^2`, for operators with the diagonals :math:`a_j`.
 
     Attributes:
         diagonals: The diagonal of each term's normal operator, as a vector or a number.
         rows: The weights of each operator's rows that went into its diagonal, or ``None``.
     """
 
-    diagonals: Sequence[Any]
-    rows: Sequence[Any]
+    diagonals: Sequence[Array]
+    rows: Sequence[Vector | None]
     check: bool = static(default=False)
 
-    def inverse(self, sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
+    @property
+    def row_support(self) -> RowSupport:
+        return RowSupport.ANY
+
+    def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
         factors = coefficients(sub, weights, self.rows)
         parts = [d * c for d, c in zip(self.diagonals, factors, strict=True)]
         for j, (op, weight) in enumerate(zip(sub.ops, weights, strict=True)):
@@ -63,28 +72,42 @@ class DiagonalStep(DirectStep):
 
 @pytree
 class CircularStep(DirectStep):
-    """Divides by the weighted sum of the operators' symbols, as ``CircularConvolveSolver`` does.
+    r"""Divides by :math:`\sum_j \rho_j s_j` between an FFT and its inverse.
+
+    The *symbol* :math:`s_j` is the Fourier transform of a circulant :math:`A_j^H A_j`.
 
     Attributes:
-        symbols: The Fourier transform of each term's normal operator.
+        symbols: That of each term.
         rows: The weights of each operator's rows that went into its symbol, or ``None``.
         ndims: Number of trailing axes along which the operators are shift invariant.
     """
 
-    symbols: Sequence[Any]
-    rows: Sequence[Any]
+    symbols: Sequence[Array]
+    rows: Sequence[Vector | None]
     ndims: int = static()
     check: bool = static(default=False)
 
-    def inverse(self, sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
+    @property
+    def row_support(self) -> RowSupport:
+        if any(weights is not None for weights in self.rows):
+            return RowSupport.FIXED
+        return RowSupport.NONE
+
+    def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
         factors = coefficients(sub, weights, self.rows)
-        gain = ratio(1, total([s * c for s, c in zip(self.symbols, factors, strict=True)]))
+        gain = ratio(1, weighted_sum(self.symbols, factors))
         return lambda r: in_fourier_domain(lambda b: b * gain, r, self.ndims)
 
 
 @pytree
 class BlockCircularStep(DirectStep):
-    """Adds a sum of convolutions to :class:`CircularStep`, by the Sherman-Morrison formula.
+    r"""Adds a sum of convolutions to :class:`CircularStep`.
+
+    At each frequency :math:`H = D + w \, a^H a`, where the diagonal D comes from the other
+    operators, and the row a holds the filters. By the Sherman-Morrison formula
+
+    .. math::
+        H^{-1} = D^{-1} - D^{-1} a^H (1 / w + a D^{-1} a^H)^{-1} a D^{-1} \;.
 
     Attributes:
         symbols: Those of the other operators.
@@ -96,25 +119,28 @@ class BlockCircularStep(DirectStep):
         ndims: Number of trailing axes of the convolutions.
     """
 
-    symbols: Sequence[Any]
-    filters: Any
-    first_weight: Any
-    axis: Any = static()
+    symbols: Sequence[Array]
+    filters: Array
+    first_weight: Scalar | None
+    axis: int = static()
     ndims: int = static()
     check: bool = static(default=False)
 
-    def _weights(self, weights: Sequence[Any]) -> Sequence[Any]:
+    def effective(self, weights: Sequence[Weight]) -> Sequence[Weight]:
         if self.first_weight is None:
             return weights
         return [self.first_weight * weights[0], *weights[1:]]
 
-    def inverse(self, sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
-        def over_filters(v: jax.Array) -> jax.Array:
+    def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
+        def over_filters(v: Array) -> jax.Array:
             return jnp.sum(self.filters * v, axis=self.axis, keepdims=True)
 
-        others = coefficients(sub, self._weights(weights), [None] * len(weights))
-        weight = others.pop(-1 if self.first_weight is None else 0)
-        diagonal = total([s * w for s, w in zip(self.symbols, others, strict=True)])
+        factors = coefficients(sub, self.effective(weights), [None] * len(weights))
+        if self.first_weight is None:
+            *others, weight = factors
+        else:
+            weight, *others = factors
+        diagonal = weighted_sum(self.symbols, others)
         spread = self.filters.conj() / diagonal
         gain = 1 / (1 / weight + over_filters(spread).real)
 
@@ -124,27 +150,46 @@ class BlockCircularStep(DirectStep):
         def refined(b: jax.Array) -> jax.Array:
             """Take out the error of the formula's difference, which cancels if `weight` is high."""
             x = invert(b)
-            return x + invert(b - diagonal * x - self.filters.conj() * (weight * over_filters(x)))
+            residual = b - diagonal * x - self.filters.conj() * (weight * over_filters(x))
+            return x + invert(residual)
 
         return lambda r: in_fourier_domain(refined, r, self.ndims)
 
 
-def coefficients(sub: Subproblem, weights: Sequence[Any], rows: Sequence[Any]) -> list[Any]:
+def coefficients(
+    sub: Subproblem, weights: Sequence[Weight], rows: Sequence[Vector | None]
+) -> list[Scalar]:
     """Return a number for each quadratic term: its weight, over that of its `rows`, on average."""
 
-    def mean(weight: Any, measured: Any) -> Any:
+    def mean(weight: Weight, measured: Vector | None) -> Scalar:
         if measured is not None:
             return jnp.mean(ravel(weight) / ravel(measured))
-        return weight if getattr(weight, "shape", ()) == () else jnp.mean(ravel(weight))
+        if is_number(weight):
+            return weight
+        return jnp.mean(ravel(weight))
 
     return [*map(mean, weights, rows), *(form.scale for form in sub.f.forms or ())]
 
 
-def in_fourier_domain(function: Callable[[Any], Any], x: jax.Array, ndims: int) -> jax.Array:
+def is_number(weight: Weight) -> bool:
+    """Tell whether a weight is one number for all rows."""
+    return isinstance(weight, int | float) or weight.shape == ()
+
+
+def weighted_sum(parts: Sequence[Array], factors: Sequence[Scalar]) -> jax.Array:
+    """Add up a part for each term, times its factor."""
+    return total([part * factor for part, factor in zip(parts, factors, strict=True)])
+
+
+def in_fourier_domain(
+    function: Callable[[jax.Array], jax.Array], x: jax.Array, ndims: int
+) -> jax.Array:
     """Apply `function` to the transform of `x` over its last axes: the half spectrum if real."""
     axes = tuple(range(-ndims, 0))
     if jnp.iscomplexobj(x):
-        result = jnp.fft.ifftn(function(jnp.fft.fftn(x, axes=axes)), axes=axes)
+        spectrum = function(jnp.fft.fftn(x, axes=axes))
+        result = jnp.fft.ifftn(spectrum, axes=axes)
     else:
-        result = jnp.fft.irfftn(function(jnp.fft.rfftn(x, axes=axes)), x.shape[-ndims:], axes)
+        spectrum = function(jnp.fft.rfftn(x, axes=axes))
+        result = jnp.fft.irfftn(spectrum, x.shape[-ndims:], axes)
     return result.astype(x.dtype)

@@ -6,15 +6,17 @@ any element has arrived there. So the functional is continued beyond such an edg
 a(x) ≥ 0 on the logarithm's argument is kept by the method of multipliers, one update a call.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 
-from .._trees import inner, norm, random_direction, ravel, total, unravel
-from .base import ratio
-from .terms import Domain, conjugate
+from .._trees import conjugate, inner, norm, random_direction, ratio, ravel, total, unravel
+from .._types import Vector
+from .terms import Domain, Slope
+
+#: An array for each edge, or a number for each.
+ByEdge = Sequence[jax.Array]
 
 #: The edges' penalty over the constraints'. A higher one settles the multipliers in fewer calls,
 #: and makes each call harder.
@@ -23,7 +25,7 @@ _NUDGE = 0.01  # of x, for a difference that is well above round-off
 _MARGIN = 10  # rounding errors by which a point that is moved into the domain clears its edge
 
 
-def penalties(domain: Domain, x: Any, stiffness: Any) -> list[Any]:
+def penalties(domain: Domain, x: Vector, stiffness: jax.Array) -> ByEdge:
     """Return for each edge the penalty that gives x about the curvature `stiffness`."""
     # By differences, since an operator such as ASTRA's can be differentiated in reverse only.
     length = _NUDGE * jnp.where(norm(x) > 0, norm(x), 1)
@@ -36,10 +38,15 @@ def penalties(domain: Domain, x: Any, stiffness: Any) -> list[Any]:
     return [ratio(_FIRMNESS * stiffness, jnp.maximum(*pair)) for pair in zip(*gains, strict=True)]
 
 
-def slope(domain: Domain, multipliers: Sequence[Any], weights: Sequence[Any], x: Any) -> Any:
-    """Return the value and the gradient of the augmented Lagrangian."""
+def slope(
+    domain: Domain, multipliers: ByEdge, weights: ByEdge, x: Vector
+) -> tuple[jax.Array, Vector]:
+    """Return the value and the gradient of the augmented Lagrangian.
 
-    def lagrangian(v: Any) -> Any:
+    That is f(x) + ‖max(0, λ − w a(x))‖² / 2w, for the multipliers λ and the weight w of each edge.
+    """
+
+    def lagrangian(v: Vector) -> jax.Array:
         value, edges = domain(v)
         pushes = updated(multipliers, weights, edges)
         terms = [ratio(inner(p, p), 2 * w) for p, w in zip(pushes, weights, strict=True)]
@@ -49,7 +56,7 @@ def slope(domain: Domain, multipliers: Sequence[Any], weights: Sequence[Any], x:
     return value, conjugate(gradient)
 
 
-def curvatures(slope: Callable[[Any], Any], x: Any) -> Any:
+def curvatures(slope: Slope, x: Vector) -> Vector:
     """Estimate the curvature along each element of a positive x; zero for any other x.
 
     Near an edge it grows without bound, and so differs by decades from one element to the next.
@@ -64,26 +71,27 @@ def curvatures(slope: Callable[[Any], Any], x: Any) -> Any:
     return unravel(jnp.where(usable, jax.nn.relu(estimate), 0), x)
 
 
-def updated(multipliers: Sequence[Any], weights: Sequence[Any], edges: Sequence[Any]) -> list[Any]:
+def updated(multipliers: ByEdge, weights: ByEdge, edges: ByEdge) -> list[jax.Array]:
     """Return the multipliers that go with a point whose edges have these values."""
     terms = zip(multipliers, weights, edges, strict=True)
     return [jax.nn.relu(multiplier - weight * edge) for multiplier, weight, edge in terms]
 
 
-def push(domain: Domain, multipliers: Sequence[Any], x: Any) -> Any:
+def push(domain: Domain, multipliers: ByEdge, x: Vector) -> Vector:
     """Return the force with which the edges hold x inside the domain."""
     transposed = jax.vjp(lambda v: domain(v)[1], x)[1]
     return conjugate(transposed(list(multipliers))[0])
 
 
-def moved_inside(domain: Domain, x: Any) -> Any:
+def moved_inside(domain: Domain, x: Vector) -> Vector:
     """Move x towards its own mean just far enough to be in the domain, if that mean is in it.
 
     The way shrinks to round-off as the multipliers settle.
     """
     mean = jnp.mean(ravel(x))
     flat = jax.tree.map(lambda leaf: jnp.full_like(leaf, mean), x)
-    at_x, at_flat = ravel(domain(x)[1]), ravel(domain(flat)[1])
+    at_x = ravel(domain(x)[1])
+    at_flat = ravel(domain(flat)[1])
     outside = at_x <= 0
     margin = _MARGIN * jnp.finfo(at_x.dtype).eps
     share = jnp.where(outside, ratio(-at_x, at_flat - at_x) + margin, 0).max()

@@ -2,62 +2,70 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
+import jax
 import numpy as np
 import scipy.optimize
 
+from .._control import Uncompiled
 from .._trees import on_device, ravel, unravel
-from .accuracy import Pace
-from .base import Solution, Solve, Step, Subproblem
+from .._types import Vector, Weight
+from .base import Solution, Solve, Step, Subproblem, Task
 
-_WITHOUT_GRADIENT = ("nelder-mead", "powell", "cobyla", "cobyqa")
+#: The entries of SciPy's result that ``GenericSubproblemSolver.info`` holds.
 REPORTED = ("success", "status", "message", "nfev", "njev", "nhev", "nit", "maxcv")
+_WITHOUT_GRADIENT = ("nelder-mead", "powell", "cobyla", "cobyqa")
+
+#: Takes x, the targets and the weights, and returns the subproblem's value and gradient.
+Objective = Callable[[Vector, Sequence[Vector], Sequence[Weight]], tuple[jax.Array, Vector]]
 
 
 @dataclass(frozen=True, eq=False)
-class SciPyStep(Step):
+class SciPyStep(Step, Uncompiled):
     """Minimises with SciPy, as ``GenericSubproblemSolver`` does, but compiles the gradient once.
 
     Attributes:
-        objective: Function of x, the targets and the weights that returns value and gradient.
+        objective: The function to minimise.
         method: SciPy's name of the method.
         options: The method's options.
     """
 
-    objective: Callable[..., Any]
+    objective: Objective
     method: str
-    options: dict[str, Any] | None
-
-    obstacle: ClassVar[str] = "GenericSubproblemSolver calls SciPy"
+    options: dict[str, object] | None
+    obstacle: str = "GenericSubproblemSolver calls SciPy"
 
     def bind(self, sub: Subproblem) -> Solve:
-        gradient = str(self.method).lower() not in _WITHOUT_GRADIENT
+        uses_gradient = str(self.method).lower() not in _WITHOUT_GRADIENT
 
-        def solve(
-            targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any, pace: Pace | None
-        ) -> Solution:
-            def evaluate(vector: np.ndarray) -> Any:
-                value, slope = self.objective(_unpack(vector, x), list(targets), list(weights))
-                return (float(value), _pack(slope)) if gradient else float(value)
+        def solve(task: Task) -> Solution:
+            def evaluate(vector: np.ndarray) -> float | tuple[float, np.ndarray]:
+                x = _unpack(vector, task.x)
+                value, gradient = self.objective(x, list(task.targets), list(task.weights))
+                if uses_gradient:
+                    return float(value), _pack(gradient)
+                return float(value)
 
             result = scipy.optimize.minimize(
-                evaluate, _pack(x), jac=gradient, method=self.method, options=self.options
+                evaluate, _pack(task.x), jac=uses_gradient, method=self.method, options=self.options
             )
-            info = {name: getattr(result, name, None) for name in REPORTED}
+            info = {name: result.get(name) for name in REPORTED}
             if not (np.isfinite(result.fun) and np.isfinite(result.get("jac", 0)).all()):
                 info["failure"] = "the objective or its gradient is not finite at x"
-            return Solution(_unpack(result.x, x), info=info)
+            return Solution(_unpack(result.x, task.x), info=info)
 
         return solve
 
 
-def _pack(x: Any) -> np.ndarray:
-    vector = ravel(x)
-    return np.concatenate([vector.real, vector.imag][: 1 + np.iscomplexobj(vector)]).astype(float)
+def _pack(x: Vector) -> np.ndarray:
+    """Return `x` as the real vector that SciPy works on."""
+    vector = np.asarray(ravel(x))
+    if np.iscomplexobj(vector):
+        vector = np.concatenate([vector.real, vector.imag])
+    return vector.astype(float)
 
 
-def _unpack(vector: np.ndarray, like: Any) -> Any:
+def _unpack(vector: np.ndarray, like: Vector) -> Vector:
     if like.dtype.kind == "c":
         real, imaginary = np.split(vector, 2)
         vector = real + 1j * imaginary

@@ -1,13 +1,12 @@
 """The shift-invariant operators of imaging, whose Fourier symbols are known in closed form."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scico.numpy import BlockArray
 
 from .._trees import numpy_for, pytree, static, total
+from .._types import Array, Vector
 from .direct import in_fourier_domain
 from .terms import Linear
 
@@ -21,7 +20,7 @@ class Invariant(Linear):
 
     circular: bool
 
-    def symbol(self, x: Any) -> Any:
+    def symbol(self, x: Vector) -> Array:
         """Return the transform of the normal operator on arrays like `x`: half of it if real."""
         raise NotImplementedError
 
@@ -42,45 +41,52 @@ class Differences(Invariant):
     padded: bool = static()
     stacked: bool = static()
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Vector) -> Vector:
         return _differences(self, x)
 
-    def adjoint(self, y: Any) -> Any:
+    def adjoint(self, y: Vector) -> Vector:
         return _sums(self, y)
 
-    def symbol(self, x: Any) -> Any:
-        half = np.fft.fftfreq if x.dtype.kind == "c" else np.fft.rfftfreq
-        frequencies = np.ix_(*map(np.fft.fftfreq, x.shape[:-1]), half(x.shape[-1]))
-        terms = (4 * np.sin(np.pi * f) ** 2 * (i in self.axes) for i, f in enumerate(frequencies))
-        return sum(terms)
+    def symbol(self, x: Vector) -> Array:
+        """Return the sum of 4 sin²(π f) over the axes, at each frequency f."""
+        last_axis = np.fft.fftfreq if x.dtype.kind == "c" else np.fft.rfftfreq
+        frequencies = np.ix_(*map(np.fft.fftfreq, x.shape[:-1]), last_axis(x.shape[-1]))
+        symbol = np.zeros([f.size for f in frequencies])
+        for axis in sorted(self.axes):
+            symbol += 4 * np.sin(np.pi * frequencies[axis]) ** 2
+        return symbol
 
 
 @jax.jit
-def _differences(op: Differences, x: Any) -> Any:
-    def along(axis: int) -> Any:
+def _differences(op: Differences, x: Vector) -> Vector:
+    def along(axis: int) -> jax.Array:
         inner = _pad(x, axis, -1, 0) - _pad(x, axis, 0, -1)
         rest = x.shape[axis] - 1
         if op.circular:
             wrapped = _pad(x, axis, 0, -rest) - _pad(x, axis, -rest, 0)
             return _pad(inner, axis, 0, 1) + _pad(wrapped, axis, rest, 0)
-        return _pad(inner, axis, 0, 1) if op.padded else inner
+        if op.padded:
+            return _pad(inner, axis, 0, 1)
+        return inner
 
-    return (jnp.stack if op.stacked else BlockArray)([*map(along, op.axes)])
+    differences = [along(axis) for axis in op.axes]
+    return jnp.stack(differences) if op.stacked else BlockArray(differences)
 
 
 @jax.jit
-def _sums(op: Differences, y: Any) -> Any:
-    def along(axis: int, v: Any) -> Any:
+def _sums(op: Differences, y: Vector) -> Vector:
+    def along(axis: int, v: jax.Array) -> jax.Array:
         rest = v.shape[axis] - 1
         if op.circular:
             return _pad(v, axis, 1, -1) + _pad(v, axis, -rest, rest) - v
-        v = _pad(v, axis, 0, -1) if op.padded else v
+        if op.padded:
+            v = _pad(v, axis, 0, -1)
         return _pad(v, axis, 1, 0) - _pad(v, axis, 0, 1)
 
     return total([along(axis, y[i]) for i, axis in enumerate(op.axes)])
 
 
-def _pad(x: Any, axis: int, before: int, after: int) -> jax.Array:
+def _pad(x: jax.Array, axis: int, before: int, after: int) -> jax.Array:
     """Add zeros along an axis or, for a negative count, cut elements off."""
     widths = [(before, after, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
     return jax.lax.pad(x, np.zeros((), x.dtype), widths)
@@ -94,20 +100,20 @@ class Circulant(Invariant):
         spectrum: The kernel's transform: half of it for real arrays.
     """
 
-    spectrum: Any
+    spectrum: Array
     circular: bool = static(default=True)
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Vector) -> Vector:
         return _filter(self.spectrum, x, False)
 
-    def adjoint(self, y: Any) -> Any:
+    def adjoint(self, y: Vector) -> Vector:
         return _filter(self.spectrum, y, True)
 
-    def symbol(self, x: Any) -> Any:
+    def symbol(self, x: Vector) -> Array:
         return abs(numpy_for(self).asarray(self.spectrum)) ** 2
 
 
-def _filtered(spectrum: Any, x: Any, conjugated: bool) -> jax.Array:
+def _filtered(spectrum: Array, x: jax.Array, conjugated: bool) -> jax.Array:
     gain = spectrum.conj() if conjugated else spectrum
     return in_fourier_domain(lambda b: b * gain, x, x.ndim)
 

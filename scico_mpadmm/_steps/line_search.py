@@ -1,29 +1,30 @@
 """The line search of the step for a smooth functional."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._control import loop
-from .._trees import inner
-from .base import ratio
+from .._trees import inner, ratio, select
+from .._types import Count, Flag, Vector
 
-_MOST_TRIALS = 30
+_MOST_TRIALS = 30  # in which a step can shrink or grow by a factor of 1e18
 _DECREASE = 1e-4  # the share of the decrease that the first slope promises, which must come true
 _FLATTER = 0.7  # the share of the first slope that may be left
 _NOISE = 100  # rounding errors of the value, within which it counts as not having risen
 _STRIDE = 4  # the factor by which a step grows, or shrinks where nothing can be interpolated
+_SECANT = 0.01, 0.9  # the shares of the bracket between which a trial lies, so that it narrows
 
 
 class Point(NamedTuple):
     """A point, with the value and the gradient there, and its images under the operators."""
 
-    x: Any
-    value: Any
-    gradient: Any
-    images: list[Any]
+    x: Vector
+    value: jax.Array
+    gradient: Vector
+    images: list[Vector]
 
 
 class Search(NamedTuple):
@@ -41,17 +42,20 @@ class Search(NamedTuple):
     """
 
     best: Point
-    trials: Any
-    found: Any
-    left_domain: Any
-    length: Any
-    short: Any
-    short_slope: Any
-    long: Any
+    trials: Count
+    found: jax.Array
+    left_domain: jax.Array
+    length: jax.Array
+    short: jax.Array
+    short_slope: jax.Array
+    long: jax.Array
 
 
-def line_search(evaluate: Callable[[Any], Point], start: Point, direction: Any) -> Search:
+def line_search(evaluate: Callable[[Vector], Point], start: Point, direction: Vector) -> Search:
     """Look along `direction` for a lower point at which the slope is small.
+
+    For φ(t) = value(x + t direction), those are Wolfe's strong conditions:
+    φ(t) ≤ φ(0) + 1e-4 t φ'(0), and abs(φ'(t)) ≤ 0.7 abs(φ'(0)).
 
     It interpolates slopes, since values cannot lead nearer to a minimum than the square root of the
     precision.
@@ -60,7 +64,8 @@ def line_search(evaluate: Callable[[Any], Point], start: Point, direction: Any) 
     noise = _NOISE * jnp.finfo(first_slope.dtype).eps * jnp.abs(start.value)
 
     def attempt(search: Search) -> Search:
-        length, short = search.length, search.short
+        length = search.length
+        short = search.short
         point = evaluate(start.x + direction * length)
         slope = inner(point.gradient, direction)
         inside = jnp.isfinite(point.value) & jnp.isfinite(slope)
@@ -69,7 +74,7 @@ def line_search(evaluate: Callable[[Any], Point], start: Point, direction: Any) 
         too_short = lower & (slope < 0)
 
         longer = jnp.minimum(_STRIDE * length, (length + search.long) / 2)
-        secant = jnp.clip(ratio(search.short_slope, search.short_slope - slope), 0.01, 0.9)
+        secant = jnp.clip(ratio(search.short_slope, search.short_slope - slope), *_SECANT)
         share = jnp.where(inside & (slope > 0), secant, 1 / _STRIDE)
         # A point that is no lower is far too far, whatever the slopes suggest.
         share = jnp.where(lower, share, jnp.minimum(share, 1 / _STRIDE))
@@ -85,11 +90,18 @@ def line_search(evaluate: Callable[[Any], Point], start: Point, direction: Any) 
             long=jnp.where(too_short, search.long, length),
         )
 
-    no, one = jnp.asarray(False), jnp.ones_like(first_slope)
-    search = Search(start, 0, no, no, one, 0 * one, first_slope, jnp.inf * one)
-    return loop(lambda s: (s.trials < _MOST_TRIALS) & ~s.found, attempt, search)
+    def go_on(search: Search) -> Flag:
+        return (search.trials < _MOST_TRIALS) & ~search.found
 
-
-def select(condition: Any, a: Any, b: Any) -> Any:
-    """Return the tree `a` if `condition` holds, and else `b`."""
-    return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)
+    one = jnp.ones_like(first_slope)
+    first = Search(
+        best=start,
+        trials=0,
+        found=jnp.asarray(False),
+        left_domain=jnp.asarray(False),
+        length=one,
+        short=0 * one,
+        short_slope=first_slope,
+        long=jnp.inf * one,
+    )
+    return loop(go_on, attempt, first)

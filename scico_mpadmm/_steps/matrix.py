@@ -1,8 +1,10 @@
 """The step that factorises a matrix."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +13,40 @@ import numpy as np
 
 from .._control import branch, held_constant
 from .._trees import cast, pytree, ravel, size_of, static, total, unravel
-from .accuracy import Pace
-from .base import Solution, Solve, Step, Subproblem
+from .._types import Array, Vector, Weight
+from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
+from .direct import is_number
 
 #: The rounding errors of its diagonal entry that each pivot of a regular matrix exceeds.
 SMALLEST_PIVOT = 100
+_NUDGE = 4  # rounding errors added to the diagonal, so that round-off cannot make it indefinite
+
+
+class _Factors(NamedTuple):
+    lu: Array
+    order: Array  # of the rows
+
+
+class _Memory(NamedTuple):
+    scales: Array  # all weights, for which the factors hold
+    factors: _Factors
 
 
 @pytree
 class MatrixStep(Step):
-    """Solves the normal equations by LU factors, which it renews when a weight changes.
+    r"""Solves H x = b by LU factors of H, which it renews when a weight changes.
+
+    If :math:`H = D + s \, W^H W` for a diagonal D and a wide W, only a matrix of the size of the
+    data is factorised, as by the Woodbury identity
+
+    .. math::
+        H^{-1} = D^{-1} - s \, D^{-1} W^H (I + s \, W D^{-1} W^H)^{-1} W D^{-1} \;.
 
     Attributes:
         terms: For each quadratic term, its normal matrix or the diagonal of that. For a term that
             has a weight for each row, its own matrix or diagonal.
         by_row: Which terms have a weight for each row.
-        wide: Whether the last term is instead a wide matrix, and all others are diagonal. The
-            Woodbury identity then leaves only a matrix of the size of the data to factorise.
+        wide: Whether the last term is instead the wide matrix W.
         columns: Whether x is a matrix, each of whose columns is solved for alike.
         refine: Solve for the change of x. Errors in the factors then slow ADMM down, but do not
             move its limit.
@@ -35,7 +54,7 @@ class MatrixStep(Step):
         unchecked: Whether the matrix may be singular, since its entries are placeholders.
     """
 
-    terms: Sequence[Any]
+    terms: Sequence[Array]
     by_row: tuple[bool, ...] = static()
     wide: bool = static()
     columns: bool = static()
@@ -49,82 +68,107 @@ class MatrixStep(Step):
     def work(self) -> int:
         return size_of(self.terms)
 
-    def start(self, sub: Subproblem, x: Any, targets: Sequence[Any], weights: Sequence[Any]) -> Any:
-        size = len(self.terms[-1]) if self.wide else self._unknowns(x)
-        count = size_of(weights) + len(sub.f.forms or ())
-        factors = np.zeros((size, size), x.dtype), np.zeros(size, np.int32)
-        return np.full(count, np.nan, np.finfo(x.dtype).dtype), factors
+    @property
+    def row_support(self) -> RowSupport:
+        return RowSupport.NONE if self.columns else RowSupport.ANY
 
-    def inverse(self, sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
+    def checked(self) -> Step:
+        return replace(self, check=True)
+
+    def start(self, sub: Subproblem, task: Task) -> _Memory:
+        dtype = task.x.dtype
+        size = self._size(task.x)
+        count = size_of(task.weights) + len(sub.f.forms or ())
+        unknown = np.full(count, np.nan, np.finfo(dtype).dtype)  # which equals no weight
+        return _Memory(unknown, _Factors(np.zeros((size, size), dtype), np.zeros(size, np.int32)))
+
+    def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
         scales = _scales(sub, weights)
-        factors = self._factorise(scales, x)
-        substitute = partial(self._substitute, scales, factors)
+        substitute = partial(self._substitute, scales, self._factorise(scales, x))
+        if not self.unchecked:
+            return substitute
 
-        def refined(r: Any) -> Any:
+        def refined(r: Vector) -> Vector:
             """Take out, to first order, any shift that made the matrix regular."""
             first = substitute(r)
             return first + substitute(r - sub.hessian(weights, first))
 
-        return refined if self.unchecked else substitute
+        return refined
 
     def bind(self, sub: Subproblem) -> Solve:
-        pull = 0.0 if self.refine else sub.pull()
+        needs_rhs = self.check or not self.refine
+        pull = sub.pull() if needs_rhs else 0.0
 
-        def solve(
-            targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any, pace: Pace | None
-        ) -> Solution:
-            (factored, factors), scales = memory, _scales(sub, weights)
-            current = jnp.hstack(scales).astype(factored.dtype)
-            changed = jnp.any(current != factored)
-            factors = branch(changed, lambda: self._factorise(scales, x), lambda: factors)
+        def solve(task: Task) -> Solution:
+            x = task.x
+            scales = _scales(sub, task.weights)
+            memory = self._renewed(task.memory, scales, x)
+            substitute = partial(self._substitute, scales, memory.factors)
+            if needs_rhs:
+                rhs = sub.adjoint(task.targets, task.weights) + pull
             if self.refine:
-                force = total([form.force(form.image(x)) for form in sub.forms(targets, weights)])
-                x = x + self._substitute(scales, factors, cast(force, x.dtype))
-            if self.check or not self.refine:
-                rhs = sub.adjoint(targets, weights) + (sub.pull() if self.refine else pull)
-                x = x if self.refine else self._substitute(scales, factors, cast(rhs, x.dtype))
-            info = sub.accuracy(weights, x, rhs) if self.check else None
-            return Solution(x, (current, factors), info)
+                forms = sub.forms(task.targets, task.weights)
+                residual = total([form.force(form.image(x)) for form in forms])
+                x = x + substitute(cast(residual, x.dtype))
+            else:
+                x = substitute(cast(rhs, x.dtype))
+            if self.check:
+                return Solution(x, memory, sub.accuracy(task.weights, x, rhs))
+            return Solution(x, memory)
 
         return solve
 
-    def _unknowns(self, x: Any) -> int:
+    def _renewed(self, memory: _Memory, scales: Sequence[Weight], x: Vector) -> _Memory:
+        current = jnp.hstack(scales).astype(memory.scales.dtype)
+        changed = jnp.any(current != memory.scales)
+        factors = branch(changed, lambda: self._factorise(scales, x), lambda: memory.factors)
+        return _Memory(current, factors)
+
+    def _size(self, x: Vector) -> int:
+        """Return the side of the matrix that is factorised."""
+        if self.wide:
+            return len(self.terms[-1])
         return len(x) if self.columns else size_of(x)
 
-    def _parts(self, scales: Sequence[Any]) -> list[Any]:
-        terms = list(zip(self.terms, scales, self.by_row, strict=True))[: -1 if self.wide else None]
+    def _normal_parts(self, scales: Sequence[Weight]) -> list[Array]:
+        """Return each term's share of H, but for that of a wide matrix."""
+        terms = list(zip(self.terms, scales, self.by_row, strict=True))
+        if self.wide:
+            terms.pop()
         return [gram(term, scale) if by_row else term * scale for term, scale, by_row in terms]
 
-    def _factorise(self, scales: Sequence[Any], x: Any) -> Any:
-        parts = self._parts(scales)
+    def _factorise(self, scales: Sequence[Weight], x: Vector) -> _Factors:
+        parts: Sequence[Array | float] = self._normal_parts(scales)
         if self.wide:
-            size, wide = len(self.terms[-1]), self.terms[-1]
-            parts = [1.0, gram(wide.conj().T, scales[-1] / total(parts))]
-        else:
-            size = self._unknowns(x)
-        matrix = cast(total([square(jnp, part, size) for part in parts]), x.dtype)
-        if self.refine:  # so that round-off cannot make it indefinite
-            matrix += jnp.diag(jnp.diag(matrix) * (4 * jnp.finfo(x.dtype).eps))
+            parts = [1.0, gram(self.terms[-1].conj().T, scales[-1] / total(parts))]
+        matrix = cast(total([square(jnp, part, self._size(x)) for part in parts]), x.dtype)
+        if self.refine:
+            matrix += jnp.diag(jnp.diag(matrix) * (_NUDGE * jnp.finfo(x.dtype).eps))
         if self.unchecked:
             matrix = _regular(matrix)
         lu, _, order = jax.lax.linalg.lu(matrix)
-        return lu, order
+        return _Factors(lu, order)
 
-    def _substitute(self, scales: Sequence[Any], factors: Any, rhs: Any) -> Any:
-        def divide(b: Any) -> Any:
-            lu, order = factors
-            b = jsl.solve_triangular(lu, b[order], lower=True, unit_diagonal=True)
-            return jsl.solve_triangular(lu, b)
-
+    def _substitute(self, scales: Sequence[Weight], factors: _Factors, rhs: Vector) -> Vector:
+        """Return H⁻¹ `rhs`."""
         b = rhs if self.columns else ravel(rhs)
         if self.wide:
-            wide, diagonal = self.terms[-1], total(self._parts(scales))
-            diagonal = jnp.reshape(diagonal, (-1, *[1] * (b.ndim - 1)))
-            inner = divide(wide @ (b / diagonal)) * scales[-1]
-            b = (b - jnp.tensordot(inner.conj(), wide, (0, 0)).conj().T) / diagonal
+            wide = self.terms[-1]
+            diagonal = total(self._normal_parts(scales))
+            diagonal = jnp.reshape(diagonal, (-1, *[1] * (b.ndim - 1)))  # alike for all columns
+            inner = _divide(factors, wide @ (b / diagonal)) * scales[-1]
+            back = jnp.tensordot(inner.conj(), wide, (0, 0)).conj().T
+            solution = (b - back) / diagonal
         else:
-            b = divide(b)
-        return b.astype(rhs.dtype) if self.columns else unravel(b, rhs)
+            solution = _divide(factors, b)
+        if self.columns:
+            return solution.astype(rhs.dtype)
+        return unravel(solution, rhs)
+
+
+def _divide(factors: _Factors, b: Array) -> jax.Array:
+    half = jsl.solve_triangular(factors.lu, b[factors.order], lower=True, unit_diagonal=True)
+    return jsl.solve_triangular(factors.lu, half)
 
 
 def _regular(matrix: jax.Array) -> jax.Array:
@@ -140,18 +184,21 @@ def _regular(matrix: jax.Array) -> jax.Array:
     return matrix + jnp.diag(jnp.where(regular, 0, shift))
 
 
-def gram(matrix: Any, weight: Any) -> Any:
+def gram(matrix: Array, weight: Weight) -> Array:
     """Return :math:`M^H W M` for a matrix or diagonal M, and a number or diagonal W."""
     if matrix.ndim < 2:
         return (matrix.conj() * matrix).real * weight
     return (matrix.conj().T * weight) @ matrix
 
 
-def square(xp: Any, part: Any, size: int) -> Any:
+def square(xp: ModuleType, part: Array | float, size: int) -> Array:
     """Return a matrix, a diagonal or a number as a matrix."""
-    return part if xp.ndim(part) == 2 else xp.diag(xp.broadcast_to(part, (size,)))
+    if xp.ndim(part) == 2:
+        return xp.asarray(part)
+    return xp.diag(xp.broadcast_to(part, (size,)))
 
 
-def _scales(sub: Subproblem, weights: Sequence[Any]) -> list[Any]:
-    scales = [w if getattr(w, "shape", ()) == () else ravel(w) for w in weights]
+def _scales(sub: Subproblem, weights: Sequence[Weight]) -> list[Weight]:
+    """Return each quadratic term's weight, as a number or a vector."""
+    scales = [weight if is_number(weight) else ravel(weight) for weight in weights]
     return scales + [form.scale for form in sub.f.forms or ()]

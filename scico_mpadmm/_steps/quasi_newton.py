@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,28 +10,30 @@ import numpy as np
 import optax
 
 from .._control import loop
-from .._trees import inner, norm, pytree, random_direction, ravel, static, total
+from .._trees import blank, inner, norm, pytree, random_direction, ravel, select, static, total
+from .._types import Array, Count, Flag, PyTree, Vector, Weight
 from . import edges
-from .accuracy import Pace, Status, compliance, round_off
-from .base import Solution, Solve, Step, Subproblem
-from .line_search import Point, line_search, select
+from .accuracy import MOST_STEPS, STRICT_TOL, Status, compliance, round_off
+from .base import Figures, LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
+from .line_search import Point, line_search
+from .terms import Slope
 
-_MOST_STEPS, _PAIRS = 100, 10  # as in SCICO's GenericSubproblemSolver
-_STRICT_TOL = 1e-5  # of the gradient, relative to the size of its terms; about where SciPy ends
+_PAIRS = 10  # of past moves and gradients, as in SciPy's L-BFGS-B
 
 
 class _Descent(NamedTuple):
     point: Point
-    pairs: Any  # L-BFGS's memory
-    steps: Any
-    trials: Any
-    status: Any
+    pairs: optax.OptState  # L-BFGS's memory
+    steps: Count
+    trials: Count
+    status: Count
 
 
 @pytree
 class QuasiNewtonStep(Step):
     """Minimises by L-BFGS from the last x, until the error meets the bound of `accuracy`.
 
+    The squared error is taken to be that of the gradient, over the weakest penalty's curvature.
     The directions are those of Optax. The memory holds the multipliers of the domain's `edges`.
 
     Attributes:
@@ -39,79 +41,74 @@ class QuasiNewtonStep(Step):
         strict: Whether to solve to a fixed tolerance, since the other bound rests on convexity.
     """
 
-    gains: Sequence[Any]
+    gains: Sequence[Array]
     strict: bool = static(default=False)
 
     stored_as: ClassVar[str] = "QuasiNewtonStep"
 
-    def start(self, sub: Subproblem, x: Any, targets: Sequence[Any], weights: Sequence[Any]) -> Any:
+    @property
+    def row_support(self) -> RowSupport:
+        return RowSupport.RELUCTANT
+
+    def start(self, sub: Subproblem, task: Task) -> PyTree:
         if sub.f.domain is None:
             return ()
-        return [np.zeros(a.shape, a.dtype) for a in jax.eval_shape(sub.f.domain, x)[1]]
+        return blank(jax.eval_shape(sub.f.domain, task.x)[1])
 
-    def inverse(self, sub: Subproblem, weights: Sequence[Any], x: Any) -> Callable[[Any], Any]:
+    def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
         stiffness = self._stiffnesses(weights).sum()
         return lambda r: r * (1 / stiffness)
 
     def bind(self, sub: Subproblem) -> Solve:
         domain = sub.f.domain
+        own_slope = sub.f.slope
+        assert own_slope is not None
 
-        def solve(
-            targets: Sequence[Any], weights: Sequence[Any], x: Any, memory: Any, pace: Pace | None
-        ) -> Solution:
+        def solve(task: Task) -> Solution:
             # Zero, the usual start, is outside the domain of a Poisson loss.
-            x = select(_is_inside(sub, x), x, x * 0 + 1)
+            task = task._replace(x=select(_is_inside(sub, task.x), task.x, task.x * 0 + 1))
             if domain is None:
-                x, info = self._minimise(sub, sub.f.slope, targets, weights, x, pace)
-                return Solution(x, memory, info)
-            firmness = edges.penalties(domain, x, self._stiffnesses(weights).sum())
-            slope = partial(edges.slope, domain, memory, firmness)
-            x, info = self._minimise(sub, slope, targets, weights, x, pace)
-            multipliers = edges.updated(memory, firmness, domain(x)[1])
+                x, info = self._minimise(sub, own_slope, task)
+                return Solution(x, task.memory, info)
+            firmness = edges.penalties(domain, task.x, self._stiffnesses(task.weights).sum())
+            x, info = self._minimise(sub, partial(edges.slope, domain, task.memory, firmness), task)
+            multipliers = edges.updated(task.memory, firmness, domain(x)[1])
             return Solution(edges.moved_inside(domain, x), multipliers, info)
 
         return solve
 
-    def _stiffnesses(self, weights: Sequence[Any]) -> jax.Array:
+    def _stiffnesses(self, weights: Sequence[Weight]) -> jax.Array:
         """Return the mean curvature that each constraint gives to x."""
         pairs = zip(self.gains, weights, strict=True)
         return jnp.stack([gain * jnp.mean(ravel(weight)) for gain, weight in pairs])
 
-    def _minimise(
-        self,
-        sub: Subproblem,
-        slope: Any,
-        targets: Sequence[Any],
-        weights: Sequence[Any],
-        x: Any,
-        pace: Pace | None,
-    ) -> tuple[Any, dict[str, Any]]:
+    def _minimise(self, sub: Subproblem, slope: Slope, task: Task) -> tuple[Vector, Figures]:
         """Return the minimizer of the functional that has this `slope` plus the penalties."""
-        forms = sub.forms(targets, weights)[: len(targets)]
+        penalties = sub.penalties(task.targets, task.weights)
 
-        def evaluate(x: Any) -> Point:
+        def evaluate(x: Vector) -> Point:
             value, gradient = slope(x)
             images = sub.apply(x)
-            pairs = list(zip(forms, images, strict=True))
-            value += total([form.value(image) for form, image in pairs])
-            gradient -= total([form.force(image) for form, image in pairs])
+            pairs = list(zip(penalties, images, strict=True))
+            value += total([penalty.value(image) for penalty, image in pairs])
+            gradient -= total([penalty.force(image) for penalty, image in pairs])
             return Point(x, value, gradient, images)
 
-        start = evaluate(x)
-        stiffnesses = self._stiffnesses(weights)
-        tol = _STRICT_TOL if self.strict else round_off(x.dtype)
-        noise = tol * norm(sub.adjoint(targets, weights)) + _rounding_error(slope, x)
+        start = evaluate(task.x)
+        stiffnesses = self._stiffnesses(task.weights)
+        tol = STRICT_TOL if self.strict else round_off(task.x.dtype)
+        noise = tol * norm(sub.adjoint(task.targets, task.weights)) + _rounding_error(slope, task.x)
 
         def is_solved(point: Point) -> jax.Array:
             squared = inner(point.gradient, point.gradient)
-            if pace is None or self.strict:
+            if task.pace is None or self.strict:
                 return squared <= noise**2
-            allowed = pace.allowed_error(point.images, weights) / compliance(stiffnesses)
+            allowed = task.pace.allowed_error(point.images, task.weights) / compliance(stiffnesses)
             return squared <= noise**2 + allowed
 
         curvature = stiffnesses.sum()
         if sub.f.domain is not None:
-            curvature = edges.curvatures(slope, x) + curvature
+            curvature = edges.curvatures(slope, task.x) + curvature
         end = _descend(evaluate, is_solved, curvature**-0.5, start)
         # A start at which nothing can be computed must not pass for a solution.
         spoilt = 0 * (end.point.value + norm(end.point.gradient)).astype(noise.dtype)
@@ -119,14 +116,17 @@ class QuasiNewtonStep(Step):
         return end.point.x + spoilt, info
 
 
-def _is_inside(sub: Subproblem, x: Any) -> jax.Array:
-    slope = sub.f.slope if sub.f.domain is None else jax.value_and_grad(sub.f.domain, has_aux=True)
-    assert slope is not None
-    value, gradient = slope(x)
-    return jnp.isfinite(jax.tree.leaves(value)[0] + norm(gradient))
+def _is_inside(sub: Subproblem, x: Vector) -> jax.Array:
+    """Tell whether the functional, as far as it is continued, has a value and a gradient at `x`."""
+    if sub.f.domain is not None:
+        (value, _), gradient = jax.value_and_grad(sub.f.domain, has_aux=True)(x)
+    else:
+        assert sub.f.slope is not None
+        value, gradient = sub.f.slope(x)
+    return jnp.isfinite(value + norm(gradient))
 
 
-def _rounding_error(slope: Callable[[Any], Any], x: Any) -> jax.Array:
+def _rounding_error(slope: Slope, x: Vector) -> jax.Array:
     """Return by how much the gradient changes when x is rounded another way."""
     signs = jax.tree.map(jnp.sign, random_direction(x))
     error = norm(slope(x + x * signs * round_off(x.dtype))[1] - slope(x)[1])
@@ -134,9 +134,9 @@ def _rounding_error(slope: Callable[[Any], Any], x: Any) -> jax.Array:
 
 
 def _descend(
-    evaluate: Callable[[Any], Point],
+    evaluate: Callable[[Vector], Point],
     is_solved: Callable[[Point], jax.Array],
-    unit: Any,
+    unit: Weight,
     start: Point,
 ) -> _Descent:
     """Run L-BFGS for at least one step, so that a warm start cannot pass for a solution.
@@ -160,8 +160,9 @@ def _descend(
         trials = descent.trials + search.trials
         return _Descent(search.best, pairs, descent.steps + 1, trials, status)
 
-    def go_on(descent: _Descent) -> Any:
-        return (descent.steps < _MOST_STEPS) & (descent.status == Status.OUT_OF_STEPS)
+    def go_on(descent: _Descent) -> Flag:
+        return (descent.steps < MOST_STEPS) & (descent.status == Status.OUT_OF_STEPS)
 
     pairs = lbfgs.init(jax.tree.leaves(start.x))
-    return loop(go_on, advance, _Descent(start, pairs, 0, 1, np.int32(Status.OUT_OF_STEPS)))
+    first = _Descent(start, pairs, steps=0, trials=1, status=np.int32(Status.OUT_OF_STEPS))
+    return loop(go_on, advance, first)

@@ -1,21 +1,24 @@
 """Operators and functionals, as records that can be passed to a compiled program."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 
-from .._trees import cast, inner, is_single, pytree, total
+from .._trees import cast, conjugate, inner, is_single, pytree, total
+from .._types import Array, PyTree, Scalar, Vector, Weight
+
+#: What a quadratic needs to know of x, and is linear in x: a vector, or a pair of them.
+Image = PyTree
 
 
 class Linear:
     """A linear operator."""
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Vector) -> Vector:
         raise NotImplementedError
 
-    def adjoint(self, y: Any) -> Any:
+    def adjoint(self, y: Vector) -> Vector:
         """Apply the adjoint."""
         raise NotImplementedError
 
@@ -24,13 +27,13 @@ class Linear:
 class Mapped(Linear):
     """An operator known only by its action."""
 
-    forward: Callable[[Any], Any]
-    backward: Callable[[Any], Any]
+    forward: Callable[[Vector], Vector]
+    backward: Callable[[Vector], Vector]
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Vector) -> Vector:
         return self.forward(x)
 
-    def adjoint(self, y: Any) -> Any:
+    def adjoint(self, y: Vector) -> Vector:
         return self.backward(y)
 
 
@@ -38,17 +41,17 @@ class Mapped(Linear):
 class Diagonal(Linear):
     """Multiplication by a number, or element by element."""
 
-    values: Any
+    values: Weight
 
     @property
     def is_number(self) -> bool:
         """Whether it is a multiple of the identity."""
         return is_single(self.values) and jnp.ndim(self.values) == 0
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Vector) -> Vector:
         return x * self.values
 
-    def adjoint(self, y: Any) -> Any:
+    def adjoint(self, y: Vector) -> Vector:
         return y * conjugate(self.values)
 
 
@@ -56,47 +59,58 @@ class Diagonal(Linear):
 class Dense(Linear):
     """A matrix."""
 
-    matrix: Any
+    matrix: Array
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Vector) -> Vector:
         return jnp.matmul(self.matrix, x)
 
-    def adjoint(self, y: Any) -> Any:
+    def adjoint(self, y: Vector) -> Vector:
         return jnp.tensordot(conjugate(y), self.matrix, (0, 0)).conj().T
 
 
 class Form:
-    """A convex quadratic. Its methods work on an image of x, which is linear in x."""
+    """A convex quadratic. Its methods work on an image of x, which is linear in x.
+
+    Attributes:
+        op: Its operator.
+        scale: The factor of the whole.
+        weights: Those of the operator's rows, or ``None``.
+    """
 
     op: Linear
-    scale: Any
+    scale: Weight
+    weights: Vector | None
 
-    def image(self, x: Any) -> Any:
+    def image(self, x: Vector) -> Image:
         """Return the image of `x`."""
         raise NotImplementedError
 
-    def stiffness(self, image: Any) -> Any:
+    def stiffness(self, image: Image) -> Vector:
         """Return the Hessian times x."""
         raise NotImplementedError
 
-    def force(self, image: Any) -> Any:
+    def force(self, image: Image) -> Vector:
         """Return minus the gradient at x."""
         raise NotImplementedError
 
-    def pull(self) -> Any:
+    def pull(self) -> Vector | float:
         """Return minus the gradient at zero."""
         raise NotImplementedError
 
-    def dot(self, a: Any, b: Any) -> Any:
+    def dot(self, a: Image, b: Image) -> jax.Array:
         """Return the inner product in the Hessian's metric."""
         raise NotImplementedError
 
-    def descent(self, image: Any, along: Any) -> Any:
+    def descent(self, image: Image, along: Image) -> jax.Array:
         """Return the force at x times a direction, given the image of that."""
         raise NotImplementedError
 
-    def value(self, image: Any) -> Any:
+    def value(self, image: Image) -> jax.Array:
         """Return the value at x."""
+        raise NotImplementedError
+
+    def image_like(self, x: Vector) -> Image:
+        """Return something with the shapes and types of the image of `x`, at no cost."""
         raise NotImplementedError
 
 
@@ -105,37 +119,41 @@ class LeastSquares(Form):
     r""":math:`\frac{s}{2} \| A x - t \|_W^2`, where ``None`` stands for W = I or t = 0."""
 
     op: Linear
-    scale: Any
-    weights: Any
-    target: Any
+    scale: Weight
+    weights: Vector | None
+    target: Vector | None
 
-    def _weigh(self, v: Any) -> Any:
-        weighted = v * self.scale if self.weights is None else v * self.weights * self.scale
-        return cast(weighted, v.dtype)
+    def _weigh(self, v: Vector) -> Vector:
+        weighted = v if self.weights is None else v * self.weights
+        return cast(weighted * self.scale, v.dtype)
 
-    def _misfit(self, image: Any) -> Any:
+    def _misfit(self, image: Image) -> Vector:
         return -image if self.target is None else self.target - image
 
-    def image(self, x: Any) -> Any:
+    def image(self, x: Vector) -> Image:
         return self.op(x)
 
-    def stiffness(self, image: Any) -> Any:
+    def stiffness(self, image: Image) -> Vector:
         return self.op.adjoint(self._weigh(image))
 
-    def force(self, image: Any) -> Any:
+    def force(self, image: Image) -> Vector:
         return self.stiffness(self._misfit(image))
 
-    def pull(self) -> Any:
+    def pull(self) -> Vector | float:
         return 0.0 if self.target is None else self.stiffness(self.target)
 
-    def dot(self, a: Any, b: Any) -> Any:
+    def dot(self, a: Image, b: Image) -> jax.Array:
         return inner(self._weigh(a), b)
 
-    def descent(self, image: Any, along: Any) -> Any:
+    def descent(self, image: Image, along: Image) -> jax.Array:
         return self.dot(self._misfit(image), along)
 
-    def value(self, image: Any) -> Any:
-        return self.dot(*[self._misfit(image)] * 2) / 2
+    def value(self, image: Image) -> jax.Array:
+        misfit = self._misfit(image)
+        return self.dot(misfit, misfit) / 2
+
+    def image_like(self, x: Vector) -> Image:
+        return x if self.target is None else self.target
 
 
 @pytree
@@ -143,34 +161,42 @@ class Hermitian(Form):
     r""":math:`s \, (\frac{1}{2} x^H Q x + q^H x)`. The image of x is the pair x, Q x."""
 
     op: Linear
-    scale: Any
-    linear: Any
+    scale: Weight
+    linear: Vector
+    weights: None = None
 
-    def image(self, x: Any) -> Any:
+    def image(self, x: Vector) -> Image:
         return x, self.op(x)
 
-    def stiffness(self, image: Any) -> Any:
+    def stiffness(self, image: Image) -> Vector:
         return image[1] * self.scale
 
-    def force(self, image: Any) -> Any:
+    def force(self, image: Image) -> Vector:
         return (image[1] + self.linear) * -self.scale
 
-    def pull(self) -> Any:
+    def pull(self) -> Vector | float:
         return self.linear * -self.scale
 
-    def dot(self, a: Any, b: Any) -> Any:
+    def dot(self, a: Image, b: Image) -> jax.Array:
         return inner(a[0], b[1]) * self.scale
 
-    def descent(self, image: Any, along: Any) -> Any:
+    def descent(self, image: Image, along: Image) -> jax.Array:
         return inner(self.force(image), along[0])
 
-    def value(self, image: Any) -> Any:
+    def value(self, image: Image) -> jax.Array:
         return inner(image[0], image[1] / 2 + self.linear) * self.scale
+
+    def image_like(self, x: Vector) -> Image:
+        return x, x
 
 
 #: Returns the value of a continued functional at x, and the arrays that are positive wherever x is
 #: in the domain of the functional itself.
-Domain = Callable[[Any], tuple[jax.Array, list[jax.Array]]]
+Domain = Callable[[Vector], tuple[jax.Array, list[jax.Array]]]
+#: Returns the value and the gradient at x.
+Slope = Callable[[Vector], tuple[jax.Array, Vector]]
+#: Takes the point, the step and a start.
+Prox = Callable[[Vector, Weight, Vector], Vector]
 
 
 @pytree
@@ -181,33 +207,30 @@ class Term:
         forms: The quadratics whose sum it is; none for zero.
         value: Returns its value, where the forms do not give it.
         slope: Returns its value and gradient, where the forms do not give them.
-        prox: Its proximal operator, as a function of the point, the step and a start.
+        prox: Its proximal operator.
         even_prox: The same for a step that is a number, where `prox` takes one for each row.
         domain: Its continuation beyond the edges of its domain.
     """
 
     forms: tuple[Form, ...] | None = None
-    value: Callable[[Any], Any] | None = None
-    slope: Callable[[Any], Any] | None = None
-    prox: Callable[[Any, Any, Any], Any] | None = None
-    even_prox: Callable[[Any, Any, Any], Any] | None = None
+    value: Callable[[Vector], Scalar] | None = None
+    slope: Slope | None = None
+    prox: Prox | None = None
+    even_prox: Prox | None = None
     domain: Domain | None = None
 
-    def __call__(self, x: Any, images: Any = None) -> Any:
+    def __call__(self, x: Vector, images: Sequence[Image] = ()) -> Scalar:
+        """Return the value at `x`, given its images under the forms if they are known."""
         if self.value is not None:
             return self.value(x)
         assert self.forms is not None
-        pairs = zip(self.forms, images or [form.image(x) for form in self.forms], strict=True)
+        images = images or [form.image(x) for form in self.forms]
+        pairs = zip(self.forms, images, strict=True)
         return total([0.0, *(form.value(image) for form, image in pairs)])
 
-    def gradient(self, x: Any) -> Any:
+    def gradient(self, x: Vector) -> Vector:
         """Return the gradient at `x`."""
         if self.slope is not None:
             return self.slope(x)[1]
         assert self.forms is not None
         return total([x * 0, *(-form.force(form.image(x)) for form in self.forms)])
-
-
-def conjugate(tree: Any) -> Any:
-    """Conjugate a number, an array or a BlockArray."""
-    return jax.tree.map(lambda v: v.conjugate() if jnp.iscomplexobj(v) else v, tree)

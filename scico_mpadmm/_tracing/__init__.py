@@ -1,9 +1,9 @@
-"""Deciding whether and what to compile.
+"""Python functions to traces.
 
-Each part of a problem (an operator, its adjoint, a prox, a value, a rule) is traced by JAX on its
-own. `template` splits a trace into its instructions, which identify the compiled program, and its
-constants, which are that program's arguments. `reach` finds what a part's Python code could do
-that a trace cannot hold, and `trial` looks at whether it does. `parts` traces a part again whenever
-it may have changed. `terms` turns SCICO's objects into parts, and `engine` compiles as much of an
-iteration as they allow.
+Each `part` of a problem (an operator, its adjoint, a prox, a value, a rule) is traced by JAX on its
+own. `split` divides a trace into a `template`, which identifies the compiled program, and its
+constants, which are that program's arguments. `vetting` decides whether a trace can stand for the
+function: `reach` finds what its code could do besides, and `trial` looks at whether it does.
+`parts` keeps the traces, and makes one anew whenever it may have changed. `domain` and
+`elementwise` prove facts about a function from its template.
 """

@@ -5,22 +5,25 @@ the argument is small. At zero the discarded derivative is infinite, and would s
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+_Operation = Callable[..., jax.Array]
+_Arrays = tuple[jax.Array, ...]
 
-def _guarded(function: Callable[..., Any], singular: Callable[..., Any]) -> Callable[..., Any]:
+
+def _guarded(function: _Operation, singular: _Operation) -> _Operation:
+    """Return `function`, with a derivative of zero wherever its arguments are `singular`."""
     guarded = jax.custom_jvp(function)
 
     @guarded.defjvp
-    def derivative(args: Any, tangents: Any) -> Any:
+    def derivative(args: _Arrays, tangents: _Arrays) -> tuple[jax.Array, jax.Array]:
         if not jnp.issubdtype(jnp.result_type(args[0]), jnp.inexact):
             return jax.jvp(function, args, tangents)
         where = singular(*args)
 
-        def regular(*values: Any) -> Any:
+        def regular(*values: jax.Array) -> jax.Array:
             return function(*(jnp.where(where, 1, value) for value in values))
 
         return guarded(*args), jax.jvp(regular, args, tangents)[1]

@@ -1,12 +1,12 @@
 """Reading the edges of a functional's domain off its trace."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
 
 from .._trees import pytree, static
-from .parts import Part
+from .._types import Vector
+from .part import Part, Plain
 
 #: By the name of each logarithm, what is added to its operand to give the quantity that must not
 #: be negative.
@@ -33,12 +33,12 @@ class Continued:
     value: Part
     logarithms: tuple[tuple[int, float], ...] = static()
 
-    def __call__(self, x: Any) -> tuple[jax.Array, list[jax.Array]]:
+    def __call__(self, x: Vector) -> tuple[jax.Array, list[jax.Array]]:
         """Return the value, and the arrays that are positive inside the functional's own domain."""
         return _evaluate(self, x)
 
 
-def continued(value: Any) -> Continued | None:
+def continued(value: Part | Plain) -> Continued | None:
     """Return the continuation of a traced functional, if it has logarithms that bound its domain.
 
     One does if it depends on x, and a NaN in its result is certain to reach the value.
@@ -64,10 +64,12 @@ def continued(value: Any) -> Continued | None:
 
 
 @jax.jit
-def _evaluate(functional: Continued, x: Any) -> tuple[jax.Array, list[jax.Array]]:
-    part, offsets, edges = functional.value, dict(functional.logarithms), []
+def _evaluate(functional: Continued, x: Vector) -> tuple[jax.Array, list[jax.Array]]:
+    part = functional.value
+    offsets = dict(functional.logarithms)
+    edges = []
 
-    def logarithm(register: int, primitive: Any, operand: jax.Array) -> jax.Array:
+    def logarithm(register: int, primitive: Primitive, operand: jax.Array) -> jax.Array:
         if jnp.iscomplexobj(operand):
             return primitive.bind(operand)
         edges.append(operand + offsets[register])

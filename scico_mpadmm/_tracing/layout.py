@@ -4,17 +4,18 @@ XLA spreads the layout of a factorisation's operands and results as far as it ca
 an FFT, as from a nuclear norm to a deconvolution, the program fails on a CPU.
 """
 
-from typing import Any
-
 import jax
+from jax.extend.core import Primitive
+
+from .._types import Array
 
 
-def factorises(primitive: Any) -> bool:
+def factorises(primitive: Primitive) -> bool:
     """Tell whether a primitive may call LAPACK."""
     return hasattr(jax.lax.linalg, f"{primitive.name}_p") or "linear_solve" in primitive.name
 
 
-def row_major(array: Any) -> Any:
+def row_major(array: Array) -> Array:
     """Return `array` by way of a vector, through which no layout can spread."""
     if array.ndim < 2:
         return array
@@ -22,7 +23,7 @@ def row_major(array: Any) -> Any:
 
 
 @jax.custom_jvp
-def _barrier(vector: jax.Array) -> jax.Array:
+def _barrier(vector: Array) -> jax.Array:
     return jax.lax.optimization_barrier(vector)
 
 

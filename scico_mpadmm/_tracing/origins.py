@@ -5,7 +5,6 @@ import functools
 import sys
 import types
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -32,7 +31,7 @@ _STATELESS = {
     *("_collections", "_functools", "_operator"),
 }
 _MESSENGERS = {"logging", "warnings", "_warnings"}
-_UNREPEATABLE = input, open, eval, exec, globals, id, __import__
+_UNREPEATABLE = breakpoint, input, open, eval, exec, globals, id, __import__
 
 
 class Origin(enum.Enum):
@@ -55,7 +54,7 @@ def origin_of(module: str | None) -> Origin:
     return Origin.LIBRARY if module.startswith("namedtuple_") else Origin.USER
 
 
-def home(obj: Any) -> str:
+def home(obj: object) -> str:
     """Return the name of the module that `obj` is, or that defines it or its class."""
     if isinstance(obj, types.ModuleType):
         return obj.__name__
@@ -65,12 +64,12 @@ def home(obj: Any) -> str:
     return own if isinstance(own, str) else type(obj).__module__
 
 
-def is_messenger(obj: Any) -> bool:
+def is_messenger(obj: object) -> bool:
     """Tell whether `obj` only puts out messages, so that no result depends on it."""
     return obj is print or home(obj).partition(".")[0] in _MESSENGERS
 
 
-def is_unrepeatable(obj: Any) -> bool:
+def is_unrepeatable(obj: object) -> bool:
     """Tell whether `obj` acts on, or has state in, anything that a snapshot cannot hold."""
     module = home(obj)
     package = module.partition(".")[0]

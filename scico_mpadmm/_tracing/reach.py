@@ -10,12 +10,10 @@ import builtins
 import functools
 import sys
 import types
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
 import jax
 import numpy as np
-from scico.functional import TVNorm
 
 from .bytecode import MUTATORS, Uses, uses
 from .origins import COMPILED, Origin, home, is_messenger, is_unrepeatable, origin_of
@@ -69,7 +67,9 @@ class Reach:
         messenger: The name of something by which the user's code puts out messages, or ``""``.
     """
 
-    def __init__(self, function: Any, owner: Any, thorough: bool = False) -> None:
+    def __init__(
+        self, function: Callable[..., object], owner: object, thorough: bool = False
+    ) -> None:
         self.snapshot = Snapshot()
         self.kinds: set[type] = set()
         self.culprit = ""
@@ -85,10 +85,10 @@ class Reach:
         self._scicos_names = set(_IMPLICIT)
         self._set_up_by_scico: set[str] = set()
         self._unset: set[str] = set()
-        self._namespaces: dict[int, Mapping[str, Any]] = {}
-        self._seen: dict[tuple[int, bool], Any] = {}
+        self._namespaces: dict[int, Mapping[str, object]] = {}
+        self._seen: dict[tuple[int, bool], object] = {}
         # Each object comes with whether the user's code may get hold of it.
-        self._pending: list[tuple[Any, bool]] = [(owner, True), (function, False)]
+        self._pending: list[tuple[object, bool]] = [(owner, True), (function, False)]
         self._search()
 
     @property
@@ -112,8 +112,7 @@ class Reach:
     @property
     def sets_itself_up(self) -> bool:
         """Whether one of SCICO's objects may build and keep something in its first call."""
-        # A TVNorm builds its operators anew for each new shape.
-        return TVNorm in self.kinds or not self._unset.isdisjoint(self._set_up_by_scico)
+        return not self._unset.isdisjoint(self._set_up_by_scico)
 
     def _search(self) -> None:
         while self._pending:
@@ -136,13 +135,13 @@ class Reach:
                 elif name in self._scicos_names:
                     self._follow([value], False)
 
-    def _follow(self, objects: Iterable[Any], exposed: bool) -> None:
+    def _follow(self, objects: Iterable[object], exposed: bool) -> None:
         for obj in objects:
             self.has_placeholders |= isinstance(obj, jax.core.Tracer)
             if not isinstance(obj, _VALUES) and (id(obj), exposed) not in self._seen:
                 self._pending.append((obj, exposed))
 
-    def _visit(self, obj: Any, exposed: bool) -> None:
+    def _visit(self, obj: object, exposed: bool) -> None:
         if isinstance(obj, _VALUES) or (id(obj), exposed) in self._seen:
             return
         self._seen[id(obj), exposed] = obj
@@ -159,7 +158,7 @@ class Reach:
         else:
             self._open(obj, exposed)
 
-    def _open(self, obj: Any, exposed: bool) -> None:
+    def _open(self, obj: object, exposed: bool) -> None:
         """Record the state of `obj`, and follow what code can get from it."""
         if isinstance(obj, types.FunctionType):
             self._open_function(obj)
@@ -175,7 +174,7 @@ class Reach:
         else:
             self._open_instance(obj, exposed)
 
-    def _open_compiled(self, function: Any, exposed: bool) -> None:
+    def _open_compiled(self, function: object, exposed: bool) -> None:
         bound_to = getattr(function, "__self__", None)
         if isinstance(function, types.BuiltinMethodType) and not _is_module_or_none(bound_to):
             self._mutates |= function.__name__ in MUTATORS
@@ -199,7 +198,7 @@ class Reach:
             if origin is Origin.USER and constructed:
                 self._follow([vars(base).get(name) for name in _CONSTRUCTORS], True)
 
-    def _open_instance(self, obj: Any, exposed: bool) -> None:
+    def _open_instance(self, obj: object, exposed: bool) -> None:
         module = home(obj)
         origin = origin_of(module)
         if isinstance(obj, CONTAINERS):
@@ -232,8 +231,8 @@ class Reach:
             used = uses(function.__code__)
             self._scicos_names |= used.attributes
             self._set_up_by_scico |= used.assigned_attributes
-            helpers = [function.__globals__.get(path[0]) for path in used.paths]
-            helpers = [f for f in helpers if isinstance(f, types.FunctionType)]
+            named = [function.__globals__.get(path[0]) for path in used.paths]
+            helpers = [f for f in named if isinstance(f, types.FunctionType)]
             self._follow([f for f in helpers if origin_of(home(f)) is Origin.SCICO], False)
 
     def _open_users_function(self, function: types.FunctionType, used: Uses) -> None:
@@ -252,7 +251,7 @@ class Reach:
         for path in used.paths:
             self._follow(self._resolve(function.__globals__, path), True)
 
-    def _resolve(self, scope: dict[str, Any], path: tuple[str, ...]) -> tuple[Any, ...]:
+    def _resolve(self, scope: dict[str, object], path: tuple[str, ...]) -> tuple[object, ...]:
         """Return what a dotted name stands for, as far as it leads through modules."""
         variable, *attributes = path
         found = self.snapshot.add_variable(scope, variable) or (vars(builtins).get(variable),)
@@ -264,10 +263,10 @@ class Reach:
         return found
 
 
-def _name(obj: Any) -> str:
+def _name(obj: object) -> str:
     named = isinstance(obj, (type, types.ModuleType, types.FunctionType, *COMPILED))
     return str(getattr(obj, "__name__", obj)) if named else f"a {type(obj).__name__}"
 
 
-def _is_module_or_none(obj: Any) -> bool:
+def _is_module_or_none(obj: object) -> bool:
     return obj is None or isinstance(obj, types.ModuleType)

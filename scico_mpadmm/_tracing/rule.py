@@ -1,27 +1,24 @@
-"""Penalty rules as arguments of a compiled program."""
+"""Penalty rules as arguments of a compiled program, with their answers checked."""
 
-from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .. import rules
-from .._control import branch, is_traced
-from .._core.problem import Adjoint, MissingOperators, Policy, Problem, State, record
-from .._trees import pytree, static
+from .._control import branch, is_traced, obstacle
+from .._core import record
+from .._core.policy import Consultable, Policy
+from .._core.problem import Problem
+from .._core.record import Adjoint, MissingOperators
+from .._core.state import State
+from .._methods import keeps_up
+from .._trees import is_numeric, pytree, static
+from .._types import Count, Flag, PyTree
 from ..rules import Iteration, Rule
-from ..rules._names import rule_name
-from .engine import obstacle
-from .functionals import keeps_up
-from .parts import Parts, Plain
-
-_NUMERIC = int, float, complex, np.ndarray, np.generic, jax.Array
-
-jax.tree_util.register_dataclass(Iteration, [field.name for field in fields(Iteration)], [])
+from ..rules._names import is_automatic, is_shipped, rule_name
+from .part import Part, Plain, Request
+from .parts import Parts
 
 
 @pytree
@@ -30,128 +27,112 @@ class Shipped:
 
     rule: Rule = static()
 
-    def due(self, k: Any, memory: Any) -> Any:
+    def due(self, k: Count, memory: PyTree) -> Flag:
         return self.rule.due(k, memory)
 
-    def update(self, it: Iteration, memory: Any) -> tuple[Any, Any]:
-        return _ask(self.rule, _as_told(self.rule, it), memory)
+    def update(self, it: Iteration, memory: PyTree) -> tuple[jax.Array, PyTree]:
+        return _ask(self.rule, it, memory)
 
 
 @pytree
 class Foreign:
     """Any other rule, as a part of the problem."""
 
-    part: Callable[..., Any]
+    part: Part | Plain
     uses_operators: bool = static()
 
-    def due(self, k: Any, memory: Any) -> Any:
+    def due(self, k: Count, memory: PyTree) -> Flag:
         return True
 
-    def update(self, it: Iteration, memory: Any) -> tuple[Any, Any]:
+    def update(self, it: Iteration, memory: PyTree) -> tuple[jax.Array, PyTree]:
         return self.part(it if self.uses_operators else _without_operators(it), memory)
 
 
-def attach(
-    parts: Parts,
-    rule: Any,
-    problem: Problem,
-    policy: Policy,
-    state: State,
-    new: bool,
-    changed: bool,
-) -> tuple[Policy, State]:
-    """Put a rule into the policy, and its memory into the state.
-
-    Args:
-        parts: The solver's parts.
-        rule: The rule.
-        problem: The problem.
-        policy: The policy without a rule.
-        state: The state.
-        new: Whether the memory is another rule's.
-        changed: Whether the problem has changed since the memory was last used.
-    """
-    method = "init" if new else "renew" if changed else None
-    if method and getattr(type(rule), method, None) not in (None, getattr(Rule, method)):
-        # Auto looks at no array, and building them would cost more than many a solve.
-        build = _outline if type(rule) is rules.Auto else _standstill
-        it = _as_told(rule, build(problem, policy, state))
-        state = state._replace(memory=rule.init(it) if new else rule.renew(it, state.memory))
-    elif new:
-        state = state._replace(memory=())
-    if _is_shipped(rule):
-        return replace(policy, rule=Shipped(rule)), state
-    return replace(
-        policy, rule=_foreign(parts, rule, _outline(problem, policy, state), state.memory)
-    ), state
+def first_memory(rule: Rule, problem: Problem, policy: Policy, state: State) -> PyTree:
+    """Return the memory with which `rule` starts from `state`."""
+    if not _defines(rule, "init"):
+        return ()
+    return rule.init(_starting_point(rule, problem, policy, state))
 
 
-def _is_shipped(rule: Any) -> bool:
-    """Tell whether `rule` is one of ours, with plain numbers as its parameters."""
-    ours = getattr(rules, type(rule).__name__, None) is type(rule) and type(rule) is not Rule
-    return ours and all(isinstance(value, int | float) for value in vars(rule).values())
+def renewed_memory(rule: Rule, problem: Problem, policy: Policy, state: State) -> PyTree:
+    """Return the memory with which `rule` goes on after the problem has changed."""
+    if not _defines(rule, "renew"):
+        return state.memory
+    return rule.renew(_starting_point(rule, problem, policy, state), state.memory)
 
 
-def _foreign(parts: Parts, rule: Any, it: Iteration, memory: Any) -> Foreign:
-    """Return the user's `rule`, traced if that is possible, given arguments like these."""
+def consultable(
+    parts: Parts, rule: Rule, problem: Problem, policy: Policy, state: State
+) -> Consultable:
+    """Return `rule` in the form that the iteration takes: traced, if that is possible."""
+    if is_shipped(rule):
+        return Shipped(rule)
     name = f"the rule {rule_name(rule)}"
-    if not all(isinstance(leaf, _NUMERIC) for leaf in jax.tree.leaves(memory)):
-        return Foreign(Plain(partial(_consult, rule), f"{name} keeps more than arrays", True), True)
-    part = parts.part(name, rule, _consult, _without_operators(it), memory, counted=True)
-    if MissingOperators.__name__ not in obstacle(part):
-        return Foreign(part, bool(obstacle(part)))
-    if not obstacle(it.adjoint):
-        part = parts.part(f"{name}, with the operators,", rule, _consult, it, memory, counted=True)
-    return Foreign(part, True)
+    if not all(map(is_numeric, jax.tree.leaves(state.memory))):
+        plain = Plain(partial(_consult, rule), f"{name} keeps more than arrays", meddles=True)
+        return Foreign(plain, uses_operators=True)
+
+    def part_for(label: str, it: Iteration) -> Part | Plain:
+        return parts.part(Request(label, rule, _consult, (it, state.memory), counted=True))
+
+    # Without the operators the rule can be compiled even if they cannot, and few rules use them.
+    it = record.outline(problem, policy, state)
+    part = part_for(name, _without_operators(it))
+    if isinstance(part, Part):
+        return Foreign(part, uses_operators=False)
+    if part.failure is MissingOperators and not obstacle(it.adjoint):
+        part = part_for(f"{name}, with the operators,", it)
+    return Foreign(part, uses_operators=True)
 
 
-def _standstill(problem: Problem, policy: Policy, state: State) -> Iteration:
-    return record(problem, policy, state, state, problem.x.apply(state.x))
+def _defines(rule: Rule, method: str) -> bool:
+    """Tell whether the class of `rule` has `method`, and not only the default that does nothing."""
+    return getattr(type(rule), method, None) not in (None, getattr(Rule, method))
 
 
-def _outline(problem: Problem, policy: Policy, state: State) -> Iteration:
-    """Return a record whose arrays are right in shape and type only."""
-    arrays = dict.fromkeys(("Ax", "Bz", "Bz_old", "y", "y_old", "residual"), state.u)
-    adjoint, typical = Adjoint(problem.x.ops, state.rows), policy.typical(state)
-    return Iteration(
-        k=state.k, rho=state.rho, x=state.x, x_old=state.x, adjoint=adjoint, typical=typical,
-        held=policy.held, **arrays,
-    )  # fmt: skip
+def _starting_point(rule: Rule, problem: Problem, policy: Policy, state: State) -> Iteration:
+    describe = record.standstill if policy.needs.starting_point else record.outline
+    return _as_told(rule, describe(problem, policy, state))
 
 
-def _as_told(rule: Any, it: Iteration) -> Iteration:
-    return it if getattr(rule, "automatic", False) else replace(it, typical=None, held=None)
+def _as_told(rule: Rule, it: Iteration) -> Iteration:
+    if is_automatic(rule):
+        return it
+    return replace(it, typical=None, held=None)
 
 
 def _without_operators(it: Iteration) -> Iteration:
-    return replace(it, adjoint=Adjoint(None, it.adjoint.rows))  # type: ignore[attr-defined]
+    assert isinstance(it.adjoint, Adjoint)
+    return replace(it, adjoint=replace(it.adjoint, ops=()))
 
 
-def _consult(rule: Any, it: Iteration, memory: Any) -> tuple[Any, Any]:
+def _consult(rule: Rule, it: Iteration, memory: PyTree) -> tuple[jax.Array, PyTree]:
     # A subclass that has its own update is shown every iteration, unless it has its own due too.
     due = rule.due(it.k, memory) if keeps_up(rule, "due", "update") else True
-    rho, new = branch(due, lambda: _ask(rule, _as_told(rule, it), memory), lambda: (it.rho, memory))
-    if is_traced(it.rho) and _layout(new) != _layout(memory):
+    rho, following = branch(due, lambda: _ask(rule, it, memory), lambda: (it.rho, memory))
+    if is_traced(it.rho) and _layout(following) != _layout(memory):
         raise TypeError("its memory changes in shape or type")
-    return rho, new
+    return rho, following
 
 
-def _layout(memory: Any) -> Any:
+def _layout(memory: PyTree) -> object:
     leaves, structure = jax.tree.flatten(memory)
     return structure, [(jnp.shape(leaf), jnp.result_type(leaf).kind) for leaf in leaves]
 
 
-def _ask(rule: Rule, it: Iteration, memory: Any) -> tuple[jax.Array, Any]:
-    answer = rule.update(it, memory)
+def _ask(rule: Rule, it: Iteration, memory: PyTree) -> tuple[jax.Array, PyTree]:
+    answer = rule.update(_as_told(rule, it), memory)
     blame = f"penalty: the rule {rule_name(rule)} must return"
     if not (isinstance(answer, tuple) and len(answer) == 2):
         raise ValueError(f"{blame} a pair (rho, memory) from update; got {answer!r}.")
+    proposal, following = answer
     try:
-        rho = jnp.asarray(answer[0])
+        rho = jnp.asarray(proposal)
     except (TypeError, ValueError):
         rho = None
     if rho is None or rho.dtype.kind not in "iuf" or rho.shape not in ((), it.rho.shape):
         raise ValueError(
-            f"{blame} one real number, or {it.rho.size} as a vector; got {answer[0]!r}."
+            f"{blame} one real number, or {it.rho.size} as a vector; got {proposal!r}."
         )
-    return jnp.broadcast_to(rho, it.rho.shape).astype(it.rho.dtype), answer[1]
+    return jnp.broadcast_to(rho, it.rho.shape).astype(it.rho.dtype), following

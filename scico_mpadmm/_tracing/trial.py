@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._control import at_once, is_traced
 from .._trees import on_device
+from .._types import Array, PyTree
 from .reach import Reach
 from .snapshot import Snapshot
 
@@ -22,7 +22,7 @@ class Trial:
         chances: How many more calls will be looked at.
     """
 
-    def __init__(self, function: Callable[..., Any], owner: Any) -> None:
+    def __init__(self, function: Callable[..., PyTree], owner: object) -> None:
         self._function = function
         self._owner = owner
         self._unchanged: Snapshot | None = None
@@ -38,7 +38,7 @@ class Trial:
         """Whether each call that was looked at has changed something."""
         return self._unchanged is None and not self.chances
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         if not self.chances:
             return self._function(self._owner, *args)
         before = Reach(self._function, self._owner, thorough=True).snapshot
@@ -50,19 +50,19 @@ class Trial:
                 self.chances = 0
                 self._unchanged = Reach(self._function, self._owner).snapshot
 
-    def decide(self, examples: tuple[Any, ...]) -> None:
+    def decide(self, examples: tuple[PyTree, ...]) -> None:
         """Make the calls now, for a function whose number of calls is ours to choose."""
         while self.chances:
             rehearse(self, examples)
 
 
-def rehearse(function: Callable[..., Any], examples: tuple[Any, ...]) -> None:
+def rehearse(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> None:
     """Call a function on real arrays, so that whatever it builds and keeps holds no placeholder."""
     # The examples may be outside its domain. Any other error comes again in the iteration.
     with suppress(Exception), at_once():
         function(*on_device(jax.tree.map(_spare, examples)))
 
 
-def _spare(array: Any) -> Any:
+def _spare(array: Array) -> Array:
     """Return a copy, which the function may donate or overwrite."""
     return array if is_traced(array) else np.array(array)

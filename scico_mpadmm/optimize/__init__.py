@@ -1,9 +1,12 @@
-"""SCICO's face: the two mutable optimizers, their statistics and their checkpoints.
+"""SCICO's face: the two mutable optimizers, their options, statistics and checkpoints.
 
-`_admm` and `_multiconstraint` only state their problem. `_setup` derives all that the algorithm
-needs from that statement, with `_plan` and `_solvers` for the steps, and renews it when the
-problem changes. `_attributes` keeps SCICO's attributes in step with the state of the iteration, and
-`_optimizer` gives them SCICO's methods, which `_transformed` serves inside JAX's transformations.
+`_admm` and `_multiconstraint` only check their `_arguments` and state their problem. The rest is
+in a chain of base classes, each of which adds one thing:
+
+- `_attributes` keeps SCICO's attributes in step with the solver's `_progress`, through a `_reading`
+- `_transformed` iterates inside JAX's transformations
+- `_reports` tells of the solver without changing it, and saves and loads a `_checkpoint`
+- `_optimizer` iterates anywhere else, and has ``solve`` and ``step``
 """
 
 from .._core.stopping import ConvergenceWarning

@@ -4,21 +4,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+from numpy.typing import DTypeLike
 from scico.functional import Functional
 from scico.linop import LinearOperator
 from scico.optimize.admm import GenericSubproblemSolver, SubproblemSolver
 
+from .._adapt.attached import Attached
+from .._adapt.data import like_data
+from .._adapt.variable import Statement, Variable
 from .._control import at_once
 from .._settings import solvers_settings
-from .._tracing import terms
 from .._trees import on_device, zeros
-from ..rules import Fixed
+from .._types import Vector
 from ..rules._names import Penalty
+from ._arguments import RhoBounds, RhoList, parse_options
 from ._optimizer import AdaptiveADMM
-from ._placement import like_data
-from ._solvers import Attached
-from ._tuning import Tuning
-from ._variable import Statement, Variable
 
 
 class ADMM(AdaptiveADMM):
@@ -51,7 +51,8 @@ class ADMM(AdaptiveADMM):
         tol: Stop when every constraint's relative primal and dual residuals are at most this,
             and the optimality conditions hold. With 0, run ``maxiter`` iterations.
         jit: ``"auto"`` compiles what can be compiled without changing the result. ``True`` takes
-            your code to be free of side effects, and insists. ``False`` compiles nothing.
+            your code to be free of side effects, and insists. ``False`` runs the same plan as plain
+            Python, for debugging.
         rho_bounds: Pair of lower and upper bounds on :math:`\rho`, each ``None``, a number, or a
             list with one of those for each constraint.
         pinned: Indices of the constraints whose :math:`\rho_j` stays as given.
@@ -62,6 +63,8 @@ class ADMM(AdaptiveADMM):
         per_row: Whether the rows within a constraint get penalties of their own, around its
             :math:`\rho_j`, where its prox and the x-step allow. If it is left out, ``"auto"`` uses
             them where they pay.
+        relative_stats: Record the two :meth:`relative_residuals` in the place of SCICO's objective
+            and residuals, which cost an evaluation of each functional and an adjoint.
         **kwargs: SCICO's ``maxiter``, ``iter0``, ``nanstop`` and ``itstat_options``.
 
     Attributes:
@@ -76,46 +79,62 @@ class ADMM(AdaptiveADMM):
         f: Functional | None,
         g_list: list[Functional],
         C_list: list[LinearOperator],
-        rho_list: Any = None,
+        rho_list: RhoList = None,
         alpha: float | None = None,
-        x0: Any = None,
+        x0: Vector | None = None,
         subproblem_solver: SubproblemSolver | None = None,
         *,
         penalty: Penalty = "auto",
         tol: float = 0.0,
         jit: bool | str = "auto",
-        rho_bounds: Any = None,
+        rho_bounds: RhoBounds = None,
         pinned: Sequence[int] = (),
         show_rho: bool = False,
         substitute: bool = True,
         anderson: int | None = None,
         per_row: bool | None = None,
+        relative_stats: bool = False,
         **kwargs: Any,
     ) -> None:
-        self.f, self.g_list, self.C_list, self.alpha = f, g_list, C_list, alpha
+        self.f = f
+        self.g_list = g_list
+        self.C_list = C_list
+        self.alpha = alpha
         self._check_lists()
-        self._begin(penalty, tol, jit, show_rho)
-        tuning = Tuning.parse([1] * len(g_list), rho_bounds, pinned, substitute, anderson, per_row)
-        if from_zero := x0 is None:
-            x0 = like_data(zeros(C_list[0].input_shape, C_list[0].input_dtype), [f, *g_list])
-        for j, C in enumerate(C_list):
-            if C.input_shape != x0.shape:
-                raise ValueError(
-                    f"C_list[{j}] takes shape {C.input_shape}, but x has shape {x0.shape} "
-                    "(from x0, or else from C_list[0])."
-                )
-        x0 = _in_working_type(x0, C_list[0].input_dtype)
+        options = parse_options(
+            len(g_list),
+            penalty=penalty,
+            rho_bounds=rho_bounds,
+            pinned=pinned,
+            substitute=substitute,
+            anderson=anderson,
+            per_row=per_row,
+            has_scicos_step=True,
+        )
+        self._begin(options, tol, jit)
+        x = self._first_x(x0)
         self._attach(subproblem_solver)
-        images = self._images(x0, tuning)
-        self._start_penalties(self._state_problem(x0, images, images), tuning, rho_list)
-        self.subproblem_solver  # noqa: B018, which lets the solver check the problem
-        self.x, self._zero = x0, x0 if from_zero else None
-        self.z_list, self.z_list_old = self.z_init(x0)
-        self.u_list = self.u_init(x0)
-        self._finish_init(**kwargs)
+        images = self._images(x)
+        self._start(self._state_problem(x, images, images), rho_list)
+        self._let_the_solver_check()
+        self.x = x
+        self._known_zero = x if x0 is None else None
+        self.z_list, self.z_list_old = self.z_init(x)
+        self.u_list = self.u_init(x)
+        self._begin_reports(show_rho, relative_stats, kwargs)
 
-    def _is_scicos_algorithm(self) -> bool:
-        return isinstance(self.penalty, Fixed) and not self.tol
+    def z_init(self, x0: Vector) -> tuple[list[Vector], list[Vector]]:
+        """Return the starting z and the z before it, both :math:`C_j x_0`. Override to change."""
+        linear = all(isinstance(C, LinearOperator) for C in self.C_list)
+        if x0 is self._known_zero and linear:
+            z_list = ADMM.u_init(self, x0)
+        else:
+            z_list = [self._reader.operator(*item, x0)(x0) for item in self._operators().items()]
+        return z_list, list(z_list)
+
+    def u_init(self, x0: Vector) -> list[Vector]:
+        """Return the starting scaled multipliers, which are zero. Override this to change them."""
+        return [zeros(image.shape, image.dtype) for image in self._images(x0)]
 
     def _check_lists(self) -> None:
         for name, value in (("g_list", self.g_list), ("C_list", self.C_list)):
@@ -127,45 +146,60 @@ class ADMM(AdaptiveADMM):
                 f"len(g_list)={len(self.g_list)} and len(C_list)={len(self.C_list)}."
             )
 
-    def _attach(self, solver: Any) -> None:
+    def _first_x(self, x0: Vector | None) -> Vector:
+        first = self.C_list[0]
+        if x0 is None:
+            x0 = like_data(zeros(first.input_shape, first.input_dtype), self._functionals())
+        for j, C in enumerate(self.C_list):
+            if C.input_shape != x0.shape:
+                raise ValueError(
+                    f"C_list[{j}] takes shape {C.input_shape}, but x has shape {x0.shape} "
+                    "(from x0, or else from C_list[0])."
+                )
+        return _in_working_type(x0, first.input_dtype)
+
+    def _attach(self, solver: SubproblemSolver) -> None:
         self._x_solver = Attached(solver or GenericSubproblemSolver(), self, by_default=not solver)
 
-    def _images(self, x: Any, tuning: Tuning) -> list[Any]:
+    def _operators(self) -> dict[str, LinearOperator]:
+        return {f"C_list[{j}]": C for j, C in enumerate(self.C_list)}
+
+    def _images(self, x: Vector) -> list[Vector]:
         """Return zeros like each :math:`C_j x`, without applying anything."""
-        self._setup.allow_substitutes(tuning.substitutes(self.penalty))
-        names = (f"C_list[{j}]" for j in range(len(self.C_list)))
-        parts = self._setup.parts
-        return [terms.result_like(parts, *pair, x) for pair in zip(names, self.C_list, strict=True)]
+        return [self._reader.image_like(*item, x) for item in self._operators().items()]
 
-    def _state_problem(self, x: Any, z: Sequence[Any], u: Sequence[Any]) -> Statement:
+    def _state_problem(self, x: Vector, z: Sequence[Vector], u: Sequence[Vector]) -> Statement:
         self._check_lists()
-        ops = {f"C_list[{j}]": C for j, C in enumerate(self.C_list)}
-        blocks = [
-            Variable("z", value, g, f"g_list[{j}]", {"-I": None}, None)
-            for j, (g, value) in enumerate(zip(self.g_list, z, strict=True))
+        first = Variable(
+            reader=self._reader,
+            is_x=True,
+            value=x,
+            f=self.f,
+            f_name="f",
+            operators=self._operators(),
+            images=u,
+            solver=self._x_solver,
+        )
+        splits = [
+            Variable(
+                reader=self._reader,
+                is_x=False,
+                value=value,
+                f=g,
+                f_name=f"g_list[{j}]",
+                operators={},
+                images=[image],
+            )
+            for j, (g, value, image) in enumerate(zip(self.g_list, z, u, strict=True))
         ]
-        return Statement(Variable("x", x, self.f, "f", ops, self._x_solver), blocks, None, u)
+        return Statement(first, splits)
 
-    def _inputs(self) -> dict[str, Any]:
+    def _inputs(self) -> dict[str, object]:
         return {"f": self.f, "g_list": self.g_list, "C_list": self.C_list}
 
-    def z_init(self, x0: Any) -> tuple[list[Any], list[Any]]:
-        """Return the starting z and the z before it, both :math:`C_j x_0`. Override to change."""
-        linear = all(isinstance(C, LinearOperator) for C in self.C_list)
-        if x0 is self._zero and linear:
-            z_list = ADMM.u_init(self, x0)
-        else:
-            parts, ops = self._setup.parts, enumerate(self.C_list)
-            z_list = [terms.linear(parts, f"C_list[{j}]", C, x0)(x0) for j, C in ops]
-        return z_list, list(z_list)
 
-    def u_init(self, x0: Any) -> list[Any]:
-        """Return the starting scaled multipliers, which are zero. Override this to change them."""
-        return [zeros(image.shape, image.dtype) for image in self._images(x0, self._tuning)]
-
-
-def _in_working_type(x0: Any, dtype: Any) -> Any:
+def _in_working_type(x0: Vector, least: DTypeLike) -> Vector:
     """Return `x0` as a JAX array, with at least the type that the operators take."""
-    dtype = jax.dtypes.result_type(*map(jax.dtypes.canonicalize_dtype, (x0.dtype, dtype)))
+    dtype = jax.dtypes.result_type(*map(jax.dtypes.canonicalize_dtype, (x0.dtype, least)))
     with at_once():
         return on_device(x0 if x0.dtype == dtype else x0.astype(dtype))

@@ -1,251 +1,247 @@
-"""SCICO's attributes, and the state of the iteration that they stand for."""
+"""SCICO's attributes, and the progress of the iteration that they stand for."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
 
-import jax
 import numpy as np
-import scico.optimize
+from scico.optimize.admm import SubproblemSolver
 
+from .._adapt.attached import Attached
+from .._adapt.data import check_data
+from .._adapt.internals import HookedADMM
+from .._adapt.reader import Reader
+from .._adapt.variable import Statement
 from .._checks import number
 from .._control import Birthplace, is_outermost, is_staging, is_traced
-from .._core import start
-from .._core.problem import Policy, Problem, State
+from .._core.engine import Engine
+from .._core.state import State
+from .._methods import overridden
+from .._planning.options import Options, Purpose
+from .._planning.plan import Plan, make_plan
 from .._settings import solvers_settings
-from .._tracing import rule as traced_rules
-from .._tracing.engine import Engine
-from .._trees import numpy_for, on_device, real_type, same
-from ..rules import Blocks, Fixed
+from .._trees import numpy_for, on_device, real_type
+from .._types import Array, Flag, Scalar, Vector, Weight
 from ..rules._names import Penalty, as_rule
-from ._diagnose import check_data
-from ._penalties import parse_rho
-from ._setup import Setup
-from ._sketches import FirstSketch
-from ._solvers import Attached
-from ._statistics import overridden
-from ._tuning import Tuned, Tuning
-from ._variable import Statement
+from ._arguments import RhoList, left_out_of, parse_jit, parse_rho
+from ._progress import Progress
+from ._reading import Iterates, Reading, read
 
-_ITERATES = ("x", "z_list", "z_list_old", "u_list", "rho_list")
+#: What an iteration or a checkpoint replaces.
+_STATE = "x", "z_list", "z_list_old", "u_list", "rho_list", "itnum", "converged", "_progress"
 
 
-class Attributes(scico.optimize.ADMM):
+class Attributes(HookedADMM):
     """Carries the state between the public attributes and the algorithm.
 
-    The attributes are the only copy of the iterates. Each call reads them afresh, so whatever the
-    user assigns, in a callback or between calls, takes effect.
+    Each call reads the attributes afresh, so whatever the user assigns, in a callback or between
+    calls, takes effect. Reading changes nothing. Only a call that iterates *accepts* what it read.
     """
 
-    x: Any
-    z_list: list[Any]
-    z_list_old: list[Any]
-    u_list: list[Any]
+    x: Vector = None
+    z_list: list[Vector]
+    z_list_old: list[Vector]
+    u_list: list[Vector]
+    rho_list: list[Weight]
     itnum: int
-    converged: Any
+    converged: Flag = False
+    penalty: Penalty
     _x_solver: Attached | None = None
-    _tuned: Tuned
-    _first_data: list[Any]
+    _progress: Progress
 
-    def _begin(self, penalty: Penalty, tol: float, jit: bool | str, show_rho: bool) -> None:
-        """Check the options that need no problem, and start with no state."""
-        self.penalty, self.tol = as_rule(penalty), number("tol", tol, least=0)
+    def _begin(self, options: Options, tol: float, jit: bool | str) -> None:
+        """Set up all that needs no problem."""
+        self.penalty = options.rule
+        self.tol = number("tol", tol, least=0)
         self.converged = False
-        self._engine = Engine(jit)
-        self._setup = Setup(self._engine.jit)
-        self._show_rho = show_rho
+        self._given_options = options
+        self._jit = parse_jit(jit)
+        self._engine = Engine(self._jit)
+        self._reader = Reader(trusting=self._jit is True)
+        self._reader.configure(options.substitutes)
         self._birthplace = Birthplace()
-        self._rho_rows: list[np.ndarray] = []
-        self._rule: Any = None  # the rule that the memory belongs to
-        self._last: State | None = None
-        self._last_version = self._last_layout = 0
-        self._in_callback = False
 
-    def _is_scicos_algorithm(self) -> bool:
-        """Tell whether SCICO's own ``step`` could do the work."""
-        return False
-
-    def _start_penalties(self, statement: Statement, tuning: Tuning, rho_list: Any) -> None:
-        """Derive the problem for the first time, and set the penalties that it starts with."""
-        self._tuning, self._real = tuning, real_type(statement.x.value)
+    def _start(self, statement: Statement, rho_list: RhoList) -> Plan:
+        """Make the first plan, and set the penalties that it starts with."""
         check_data({"x0": statement.x.value, **self._inputs()})
-        rho, tuning.left_out = parse_rho(rho_list, len(tuning.pins), self._real, allow_none=True)
-        for j in np.flatnonzero(tuning.left_out & (tuning.pins | tuning.denoisers(statement)))[:1]:
-            why = "is pinned" if tuning.pins[j] else "belongs to a denoiser (has_eval is False)"
-            raise ValueError(f"rho_list[{j}] must be given: it {why}, so it will not adapt.")
-        self._first_sketch = FirstSketch(self._derive(statement, objective=False), statement)
-        if tuning.left_out.any():
-            typical = self._setup.scale().typical
-            xp = numpy_for(typical, rho)
-            derived = xp.clip(xp.where(xp.isnan(typical), 1, typical), *tuning.bounds)
-            rho = xp.where(tuning.left_out, derived, rho)
-        if not is_traced(rho):
-            for j in np.flatnonzero((rho < tuning.bounds[0]) | (rho > tuning.bounds[1]))[:1]:
-                raise ValueError(f"rho_list[{j}] = {rho[j]:g} lies outside rho_bounds.")
-        self.rho_list, self._last_rho = list(rho) if is_traced(rho) else rho.tolist(), rho
+        count = len(self._given_options.pins)
+        rho = parse_rho(rho_list, count, real_type(statement.x.value), allow_none=True)
+        options = self._options(left_out_of(rho_list, count), (), Purpose.START)
+        _require_given(options, statement)
+        plan = make_plan(statement, options)
+        rho = _first_penalties(rho, plan)
+        self.rho_list = list(rho) if is_traced(rho) else rho.tolist()
+        self._progress = Progress(
+            plan=plan,
+            fingerprint=plan.fingerprint,
+            alpha=plan.chosen_alpha,
+            left_out=options.left_out,
+            rho=rho,
+        )
+        _tell_solvers(statement, plan)
+        return plan
 
-    def _state_problem(self, x: Any, z: Sequence[Any], u: Sequence[Any]) -> Statement:
+    def _state_problem(self, x: Vector, z: Sequence[Vector], u: Sequence[Vector]) -> Statement:
         """State the problem as the attributes now have it, for variables like these."""
         raise NotImplementedError
 
-    def _inputs(self) -> dict[str, Any]:
+    def _inputs(self) -> dict[str, object]:
         """Return the problem's parts under the names that the user knows them by."""
         raise NotImplementedError
 
-    def _wanted(self) -> Sequence[str]:
+    def _attach(self, solver: SubproblemSolver) -> None:
+        """Make `solver` that of the x-step."""
+        raise NotImplementedError
+
+    def _figures(self) -> tuple[str, ...]:
         """Return the names of the figures that the statistics show."""
         raise NotImplementedError
 
     @property
-    def alpha(self) -> Any:
+    def alpha(self) -> Scalar:
         """The relaxation parameter: as given, or else as chosen for the problem."""
-        return self._tuned.alpha if self._alpha is None else self._alpha
+        return self._progress.alpha if self._given_alpha is None else self._given_alpha
 
     @alpha.setter
-    def alpha(self, value: Any) -> None:
+    def alpha(self, value: Scalar | None) -> None:
         if value is not None and not is_traced(value):
             number("alpha", value, above=0)
-        self._alpha = value
+        self._given_alpha = value
 
     @property
-    def subproblem_solver(self) -> Any:
+    def subproblem_solver(self) -> SubproblemSolver:
         """The solver of the x-step, brought up to date with the penalty parameters."""
         if self._x_solver is None:
             return None
-        return self._x_solver.solver if self._is_transformed() else self._x_solver.current()
+        if self._holds_placeholders():
+            return self._x_solver.solver
+        return self._x_solver.current()
 
     @subproblem_solver.setter
-    def subproblem_solver(self, solver: Any) -> None:
+    def subproblem_solver(self, solver: SubproblemSolver) -> None:
         self._attach(solver)
-        self._current_problem()
-        self.subproblem_solver  # noqa: B018, which lets the solver check the problem
+        reading = self._read_anew()
+        _tell_solvers(reading.statement, reading.plan)
+        self._let_the_solver_check()
 
-    def _attach(self, solver: Any) -> None:
-        raise NotImplementedError
+    def _let_the_solver_check(self) -> None:
+        """Have the solver of the x-step raise its own error if it does not suit the problem."""
+        if self._x_solver and not self._holds_placeholders():
+            self._x_solver.current()
 
-    @property
-    def rho_history(self) -> np.ndarray:
-        """The penalty parameters that each iteration used, as iterations by constraints."""
-        return np.concatenate([np.empty((0, len(self._tuning.pins))), *self._rho_rows])
-
-    def _is_transformed(self) -> bool:
-        """Tell whether the solver is being used inside one of JAX's transformations."""
+    def _holds_placeholders(self) -> bool:
+        """Tell whether the solver is known to be part of one of JAX's transformations."""
         if is_outermost():
             return False
-        own = self._alpha, self.rho_list, getattr(self, "x", None)
-        return self._setup.parts.differentiable or is_traced(own) or is_staging()
+        own = self._given_alpha, self.rho_list, self.x
+        return self._reader.transformed or is_traced(own) or is_staging()
+
+    def _options(self, left_out: np.ndarray, figures: Sequence[str], purpose: Purpose) -> Options:
+        """Return the options as the attributes now have them."""
+        return replace(
+            self._given_options,
+            rule=as_rule(self.penalty),
+            alpha=self._given_alpha,
+            tol=number("tol", self.tol, least=0),
+            own_step=overridden(self, "step"),
+            left_out=left_out,
+            figures=tuple(figures),
+            purpose=purpose,
+        )
+
+    @solvers_settings()
+    def _read(
+        self, figures: Sequence[str] | None = None, purpose: Purpose = Purpose.ITERATE
+    ) -> Reading:
+        """Read the attributes, and plan for them.
+
+        Args:
+            figures: Those to be computed. By default those that the statistics show.
+            purpose: What the plan is for.
+        """
+        progress = self._progress
+        options = self._options(
+            progress.left_out, self._figures() if figures is None else figures, purpose
+        )
+        x, z, z_old, u = on_device((self.x, [*self.z_list], [*self.z_list_old], [*self.u_list]))
+        rho = parse_rho(self.rho_list, len(options.pins), real_type((x, u)))
+        statement = self._state_problem(x, z, u)
+        plan = make_plan(statement, options, progress.plan)
+        return read(statement, plan, Iterates(x, z, z_old, u, rho), progress)
+
+    def _read_anew(self, figures: Sequence[str] | None = None) -> Reading:
+        """Read the attributes after the user's code has run, so that anything may have changed."""
+        self._reader.parts.suspect()
+        return self._read(figures)
+
+    @solvers_settings()
+    def _accept(self, reading: Reading) -> Reading:
+        """Go on from `reading`, and return it with the rule."""
+        reading = reading.with_rule()
+        self._progress = reading.progress()
+        self.penalty = reading.plan.options.rule
+        # A subproblem solver, or the user's own step, reads these.
+        self.u_list = list(reading.state.u)
+        if type(self.rho_list) is not list and not is_traced(reading.rho):
+            self.rho_list = reading.rho.tolist()
+        _tell_solvers(reading.statement, reading.plan)
+        return reading
+
+    def _publish(self, state: State) -> None:
+        """Write the iterates to the attributes."""
+        self.x = state.x
+        self.z_list = list(state.z)
+        self.z_list_old = list(state.z_old)
+        self.u_list = list(state.u)
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
         """Undo what the block did to the state if it is interrupted or fails."""
-        names = *_ITERATES, "itnum", "converged", "_rule", *(n for n in vars(self) if "_last" in n)
-        saved = {name: getattr(self, name) for name in names}
-        saved |= {name: list(value) for name, value in saved.items() if type(value) is list}
-        rows, records = len(self._rho_rows), len(self.itstat_object.iterations)
+        saved = {name: copy_of(getattr(self, name)) for name in _STATE}
+        records = len(self.itstat_object.iterations)
         try:
             yield
         except BaseException:
             self.__dict__.update(saved)
-            del self._rho_rows[rows:], self.itstat_object.iterations[records:]
+            del self.itstat_object.iterations[records:]
             raise
 
-    def _derive(self, statement: Statement, objective: bool) -> Problem:
-        rule = self.penalty = as_rule(self.penalty)
-        self._setup.parts.can_unroll = self._is_scicos_algorithm()
-        self._tuning.plain_update = self._alpha is not None
-        self._tuning.own_step = overridden(self, "step")
-        needs = self._tuning.needs(statement, rule, objective, self.tol > 0)
-        problem = self._setup.refresh(statement, needs)
-        self._tuned = self._tuning.choose(statement, rule, self._setup)
-        return problem
 
-    def _current_problem(self) -> Problem:
-        """Return the problem as it is now."""
-        self._setup.parts.suspect()
-        return self._gather()[0]
-
-    @solvers_settings()
-    def _gather(self, wanted: Sequence[str] | None = None) -> tuple[Problem, Policy, State]:
-        """Read the attributes, taking in whatever the user has changed.
-
-        Args:
-            wanted: The figures to be computed. By default those that the statistics show.
-        """
-        tol, wanted = number("tol", self.tol, least=0), self._wanted() if wanted is None else wanted
-        rho = parse_rho(self.rho_list, len(self._tuning.pins), self._real)[0]
-        x, z, z_old, u = _as_lists((self.x, self.z_list, self.z_list_old, self.u_list))
-        statement, setup, last = self._state_problem(x, z, u), self._setup, self._last
-        problem = self._derive(statement, "objective" in wanted)
-        rule, tuned, real = self.penalty, self._tuned, real_type((x, u))
-        multipliers = self._rescaled(Blocks(u, statement.per_row), rho, real)
-        self._real, self._last_rho = real, rho
-
-        state = State(x, z, z_old, multipliers, rho.astype(real), *(last or start.EMPTY)[5:])
-        state = start.complete(
-            problem,
-            state,
-            rows=setup.rows,
-            free_rows=setup.free_rows,
-            depth=tuned.depth,
-            relaid=setup.layout != self._last_layout,
-            changed=setup.version != self._last_version,
-            disturbed=not _continues(state, last),
-            new_x=not last or not same(x, last.x),
-        )
-        watched = tol > 0 or "relative_primal" in wanted
-        xp = numpy_for(rho)
-        policy = Policy(
-            rule=None,
-            bounds=xp.where(tuned.held, rho, self._tuning.bounds).astype(real),
-            goal=tuned.goal.astype(real),
-            alpha=self.alpha if is_traced(self.alpha) else real.type(self.alpha),
-            tol=real.type(tol) if watched else None,
-            scale=setup.scale() if watched or getattr(rule, "automatic", False) else None,
-            doubts_start=getattr(rule, "automatic", False),
-            ease_in=self._alpha is None and tuned.alpha != 1,
-            free_rows=setup.free_rows,
-        )
-        policy, state = traced_rules.attach(
-            setup.parts,
-            rule,
-            problem,
-            policy,
-            state,
-            new=rule is not self._rule,
-            changed=setup.version != self._last_version,
-        )
-        self._rule, self._last = rule, state
-        self._last_version, self._last_layout = setup.version, setup.layout
-        return problem, policy, state
-
-    def _rescaled(self, u: Blocks, rho: Any, real: Any) -> Blocks:
-        """Keep the unscaled multipliers as they are if the user has assigned the penalty."""
-        if is_traced((rho, self._last_rho)):
-            return u
-        if type(self.rho_list) is not list:
-            self.rho_list = rho.tolist()
-        if (rho == self._last_rho).all() or isinstance(self.penalty, Fixed) or not self._last:
-            return u
-        # Multipliers that the user has assigned along with the penalty are taken as meant.
-        scaled = zip(u * (self._last_rho / rho).astype(real), u, self._last.u, strict=True)
-        self.u_list = [new if same(now, ours) else now for new, now, ours in scaled]
-        return u._like(self.u_list)
-
-    def _publish(self, state: State) -> None:
-        """Write the iterates to the attributes."""
-        self.x, self.z_list, self.z_list_old = state.x, list(state.z), list(state.z_old)
-        self.u_list = list(state.u)
-        # A BlockArray can be changed in place, so the attributes' are not the ones that are kept.
-        x, z, u = jax.tree.map(lambda leaf: leaf, (state.x, state.z, state.u))
-        self._last = state._replace(x=x, z=z, u=u)
+def copy_of(attribute: object) -> object:
+    """Copy a list, which a user's ``step`` may change in place. Return anything else as it is."""
+    return list(attribute) if type(attribute) is list else attribute
 
 
-def _continues(state: State, last: State | None) -> bool:
-    return last is not None and same((state.z, state.u), (last.z, last.u))
+def _tell_solvers(statement: Statement, plan: Plan) -> None:
+    for variable, choice in zip(statement.variables, plan.steps, strict=True):
+        if variable.solver:
+            variable.solver.follow(variable.f, list(variable.operators.values()), choice.step)
 
 
-def _as_lists(tree: Any) -> Any:
-    x, *lists = on_device(tree)
-    return x, *map(list, lists)
+def _require_given(options: Options, statement: Statement) -> None:
+    """Raise an error if a penalty that will not adapt is left out."""
+    missing = options.left_out & (options.pins | statement.denoisers())
+    if missing.any():
+        j = missing.argmax()
+        why = "is pinned" if options.pins[j] else "belongs to a denoiser (has_eval is False)"
+        raise ValueError(f"rho_list[{j}] must be given: it {why}, so it will not adapt.")
+
+
+def _first_penalties(rho: Array, plan: Plan) -> Array:
+    """Fill in those that are left out from the problem's scale, and check the others' bounds."""
+    lower, upper = plan.options.bounds
+    if plan.options.left_out.any():
+        assert plan.scale is not None
+        typical = plan.scale.typical
+        xp = numpy_for(typical, rho)
+        derived = xp.clip(xp.where(xp.isnan(typical), 1, typical), lower, upper)
+        rho = xp.where(plan.options.left_out, derived, rho)
+    if is_traced(rho):
+        return rho
+    outside = (rho < lower) | (rho > upper)
+    if outside.any():
+        j = outside.argmax()
+        raise ValueError(f"rho_list[{j}] = {rho[j]:g} lies outside rho_bounds.")
+    return rho

@@ -1,105 +1,157 @@
-"""The checkpoint file.
+"""The checkpoint.
 
-It is an ``.npz`` without pickles. ``header`` is a JSON string with the ``format``, its ``version``,
-a description of the problem and the counters. A variable ``NAME`` is stored as the arrays
-``NAME/0``, ``NAME/1``, ... of its leaves, and each column of statistics as ``history/I``.
+It is an `_archive`. ``header`` is a JSON string with the ``format``, its ``version``, a description
+of the problem and the counters. Each column of statistics is stored as ``history/I``.
 """
 
 import json
-import os
 import warnings
-import zipfile
-import zlib
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from scico.numpy import BlockArray
 
-from .._core.problem import State
-from .._core.start import EMPTY
-from .._files import atomic_path
+from .._core.state import State
+from .._planning.plan import Plan
+from .._steps.carried import CarryingStep
+from .._trees import real_type
+from .._types import Array, PyTree
 from ..rules import Auto
 from ..rules._names import rule_name
-from . import _identity
-from ._attributes import Attributes
-from ._penalties import parse_rho
+from . import _archive, _identity
+from ._archive import Arrays, Target, flattened, leaves, rebuilt
+from ._arguments import parse_rho
+from ._progress import Progress
 
-_FORMAT, _VERSION = "scico-mpadmm checkpoint", 2
+_FORMAT = "scico-mpadmm checkpoint"
+_VERSION = 2
+
+_Header = dict[str, Any]  # whatever JSON holds
 
 
-def save(solver: Attributes, path: Any) -> None:
-    """Write the state of `solver`."""
-    solver._setup.parts.suspect()
-    problem, _, state = solver._gather()
+class Contents(NamedTuple):
+    """What a checkpoint holds, in the solver's terms.
+
+    Attributes:
+        variables: The iterates, by the names of their attributes.
+        progress: The progress, with its plan and its state.
+        itnum: The number of the next iteration.
+        converged: Whether the last one met the tolerance.
+        records: The statistics of each iteration.
+        row: The named tuple that they are.
+        problem: The description of the problem.
+    """
+
+    variables: dict[str, PyTree]
+    progress: Progress
+    itnum: int
+    converged: bool
+    records: list[tuple[PyTree, ...]]
+    row: type[NamedTuple]
+    problem: _identity.Description
+
+    @property
+    def plan(self) -> Plan:
+        assert self.progress.plan is not None
+        return self.progress.plan
+
+    @property
+    def state(self) -> State:
+        assert self.progress.state is not None
+        return self.progress.state
+
+
+def save(target: Target, contents: Contents) -> None:
+    """Write a checkpoint."""
+    progress = contents.progress
+    state = contents.state
+    x_step = contents.plan.problem.x.step
     header = {
         "format": _FORMAT,
         "version": _VERSION,
-        **_identity.describe(solver, problem, state),
-        "rule": rule_name(solver._rule),
-        "x_step": problem.x.step.stored_as or type(problem.x.step).__name__,
+        **contents.problem,
+        "rule": rule_name(contents.plan.options.rule),
+        "x_step": x_step.stored_as or type(x_step).__name__,
         "since": int(state.since),
-        "left_out": solver._tuning.left_out.tolist(),
-        "itnum": int(solver.itnum) + solver._in_callback,
-        "converged": solver.converged,
-        "columns": list(solver.itstat_object.IterTuple._fields),
+        "left_out": progress.left_out.tolist(),
+        "itnum": contents.itnum,
+        "converged": contents.converged,
+        "columns": list(contents.row._fields),
     }
-    variables = _variables(solver) | {"memory": state.memory, "rows": state.rows}
-    variables["acceleration"] = state.history
-    if problem.x.step.stored_as:
-        variables["x_memory"] = state.x_memory
-    arrays = {"rho": solver._last_rho, "rho_history": solver.rho_history}
-    for name, tree in variables.items():
-        arrays |= {f"{name}/{i}": np.asarray(a) for i, a in enumerate(jax.tree.leaves(tree))}
-    for name in (name for name, array in arrays.items() if array.dtype.hasobject):
-        raise TypeError(f"Cannot save {name}: it must consist of arrays and numbers.")
-    for i, column in enumerate(zip(*solver.history(), strict=True)):
+    memories = {"memory": state.memory, "rows": state.rows, "acceleration": state.history}
+    if x_step.stored_as:
+        memories["x_memory"] = state.x_memory
+    arrays = {"rho": np.asarray(progress.rho), "rho_history": progress.rho_history()}
+    for name, variable in (contents.variables | memories).items():
+        arrays |= flattened(name, variable)
+    for i, column in enumerate(zip(*contents.records, strict=True)):
         values = np.asarray([np.nan if v is None else np.asarray(v) for v in column])
         arrays[f"history/{i}"] = values.astype(str) if values.dtype.hasobject else values
     arrays["header"] = np.array(json.dumps(header))
-
-    if hasattr(path, "write"):
-        np.savez(path, **arrays)  # type: ignore[arg-type]
-        return
-    name = os.fspath(path)
-    target = name if name.endswith(".npz") else f"{name}.npz"
-    if not os.path.isdir(os.path.dirname(target) or "."):
-        raise FileNotFoundError(f"Cannot write the checkpoint {target}: its folder does not exist.")
-    with atomic_path(target) as scratch, open(scratch, "wb") as file:
-        np.savez(file, **arrays)  # type: ignore[arg-type]
+    _archive.write(target, arrays)
 
 
-def load(solver: Attributes, path: Any, strict: bool) -> None:
-    """Give `solver` the state in a file, or raise a ValueError and leave it as it was."""
-    if not hasattr(path, "read") and not os.path.exists(path) and os.path.exists(f"{path}.npz"):
-        path = f"{path}.npz"
+def load(source: Target, current: Contents, strict: bool) -> Contents:
+    """Return what takes the place of a solver's `current` contents, or raise a ValueError."""
+    source = _archive.located(source)
     try:
-        arrays = _read(path)
-        with solver._all_or_nothing():
-            if "header" in arrays:
-                _restore(solver, arrays, strict)
-            else:
-                _restore_stock(solver, arrays)
+        arrays = _archive.read(source)
+        if "header" in arrays:
+            return _from_ours(arrays, current, strict)
+        return _from_scicos(arrays, current)
     except KeyError as error:
         raise ValueError(
-            f"Cannot load {path}: it is not an ADMM checkpoint (no {error})."
+            f"Cannot load {source}: it is not an ADMM checkpoint (no {error})."
         ) from None
     except ValueError as error:
-        raise ValueError(f"Cannot load {path}: {error}") from None
+        raise ValueError(f"Cannot load {source}: {error}") from None
 
 
-def _read(path: Any) -> dict[str, np.ndarray]:
-    try:
-        file = np.load(path, allow_pickle=False)
-        if isinstance(file, np.ndarray):
-            raise ValueError("it holds a single array")
-        with file:
-            pickled = ("opt_class", "history")  # in SCICO's checkpoints
-            return {name: file[name] for name in file.files if name not in pickled}
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, NotImplementedError) as error:
-        raise ValueError("it is truncated, damaged or not a checkpoint.") from error
+def _from_ours(arrays: Arrays, current: Contents, strict: bool) -> Contents:
+    header = _header(arrays)
+    variables = {
+        name: rebuilt(name, leaves(arrays, name), like) for name, like in current.variables.items()
+    }
+    real = real_type(current.state.rho)
+    stored_rho = parse_rho(arrays["rho"], len(current.progress.rho), real)
+    difference = _identity.compare(header, current.problem)  # type: ignore[arg-type]
+    if strict:
+        _require_same_run(header, current.plan, difference)
+
+    rho = _penalties(stored_rho, current, strict)
+    same_rho = bool((rho == stored_rho).all())
+    u = current.plan.problem.blocks(variables["u_list"])
+    if not same_rho:  # the unscaled multipliers stay
+        u = u * (stored_rho / rho).astype(real)
+        variables["u_list"] = list(u)
+
+    history = arrays["rho_history"]
+    k = np.int32(len(history))
+    state = State(
+        variables["x"], variables["z_list"], variables["z_list_old"], u, rho, k=k, since=k
+    )
+    progress = replace(
+        current.progress,
+        rho=rho,
+        rho_rows=(history,) if len(history) else (),
+        stale=bool(difference.words),  # so that the rule is told
+    )
+    if strict:
+        state = _with_memories(state, header, arrays, current)
+        progress = replace(progress, left_out=np.array(header.get("left_out", progress.left_out)))
+    else:
+        progress = replace(progress, rule=None)
+    return current._replace(
+        variables=variables,
+        progress=progress.at(state),
+        itnum=header["itnum"],
+        converged=header["converged"] and same_rho and not difference.words,
+        records=_records(header, arrays, current.row),
+    )
 
 
-def _restore(solver: Attributes, arrays: dict[str, np.ndarray], strict: bool) -> None:
+def _header(arrays: Arrays) -> _Header:
     header = json.loads(str(arrays["header"]))
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
         raise ValueError("it is not an ADMM checkpoint.")
@@ -108,109 +160,98 @@ def _restore(solver: Attributes, arrays: dict[str, np.ndarray], strict: bool) ->
             f"it has format version {header['version']}, and this release reads up to "
             f"{_VERSION}. Upgrade scico-mpadmm."
         )
-    variables = {name: _take(arrays, name, like) for name, like in _variables(solver).items()}
-    rho = parse_rho(arrays["rho"], len(solver._tuning.pins), solver._real)[0]
-    solver._setup.parts.suspect()
-    problem, _, fresh = solver._gather()
-    difference, serious = _identity.compare(header, _identity.describe(solver, problem, fresh))
-    if strict and (serious or header["rule"] != rule_name(solver._rule)):
-        cause = f"is the state of another problem, {difference}"
-        cause = cause if serious else f"was saved with the rule {header['rule']}"
-        raise ValueError(f"it {cause}. Pass strict=False to start from it anyway.")
-
-    history = arrays["rho_history"]
-    x, z, u = variables["x"], variables["z_list"], problem.blocks(variables["u_list"])
-    k, since = np.int32(len(history)), np.int32(header.get("since", 0) if strict else len(history))
-    state = EMPTY._replace(x=x, z=z, u=u, k=k, since=since)
-    if strict:
-        if header["version"] == 1:
-            _upgrade(header, arrays, solver._rule, fresh)
-        same_step = header["x_step"] == problem.x.step.stored_as
-        state = state._replace(
-            memory=_take(arrays, "memory", fresh.memory, loose=True),
-            rows=_take_if_alike(arrays, "rows", fresh.rows),
-            x_memory=_take_if_alike(arrays, "x_memory", fresh.x_memory) if same_step else None,
-            history=_take_if_alike(arrays, "acceleration", fresh.history),
-        )
-    stored = {name: arrays.get(f"history/{i}") for i, name in enumerate(header["columns"])}
-    count = len(arrays.get("history/0", ()))
-    row = solver.itstat_object.IterTuple
-    columns = [[np.nan] * count if stored.get(n) is None else stored[n] for n in row._fields]
-    records = [row(*values) for values in zip(*columns, strict=True)]
-
-    solver.__dict__.update(variables)
-    solver.rho_list, solver._last_rho, solver._last = rho.tolist(), rho, state
-    solver.itnum, solver.converged = header["itnum"], header["converged"] and not difference
-    solver._last_version -= bool(difference)  # so that the rule is told
-    if strict:
-        solver._tuning.left_out = np.array(header.get("left_out", solver._tuning.left_out))
-    solver._rule = solver._rule if strict else None
-    solver._rho_rows, solver.itstat_object.iterations = [history][: len(history)], records
+    return header
 
 
-def _upgrade(
-    header: dict[str, Any], arrays: dict[str, np.ndarray], rule: Any, fresh: State
-) -> None:
+def _require_same_run(header: _Header, plan: Plan, difference: _identity.Difference) -> None:
+    advice = "Pass strict=False to start from it anyway."
+    if difference.serious:
+        raise ValueError(f"it is the state of another problem, {difference.words}. {advice}")
+    if header["rule"] != rule_name(plan.options.rule):
+        raise ValueError(f"it was saved with the rule {header['rule']}. {advice}")
+
+
+def _penalties(stored: Array, current: Contents, strict: bool) -> np.ndarray:
+    """Return the stored penalties, as far as the solver's own options and model allow them.
+
+    One that is pinned or a denoiser's stays. In a warm start, so does any other that would change
+    the minimizer.
+    """
+    plan = current.plan
+    kept = plan.given if strict else plan.held
+    real = current.state.rho.dtype
+    lower, upper = plan.options.bounds
+    # A penalty that has reached a bound is stored as the iteration has rounded that.
+    inside = (stored.astype(real) >= lower.astype(real)) & (
+        stored.astype(real) <= upper.astype(real)
+    )
+    allowed = np.where(inside, stored, np.clip(stored, lower, upper))
+    return np.where(kept, current.progress.rho, allowed)
+
+
+def _with_memories(state: State, header: _Header, arrays: Arrays, current: Contents) -> State:
+    """Add the stored memories. One that was saved with other options starts afresh."""
+    fresh = current.state
+    stored = {name: leaves(arrays, name) for name in ("memory", "rows", "x_memory", "acceleration")}
+    if header["version"] == 1:
+        _upgrade(stored, header, current)
+
+    def if_alike(name: str, like: PyTree) -> PyTree:
+        return rebuilt(name, stored[name], like) if _archive.fits(stored[name], like) else None
+
+    same_step = header["x_step"] == current.plan.problem.x.step.stored_as
+    return state._replace(
+        since=np.int32(header.get("since", 0)),
+        memory=rebuilt("memory", stored["memory"], fresh.memory, loose=True),
+        rows=if_alike("rows", fresh.rows) or (),
+        x_memory=if_alike("x_memory", fresh.x_memory) if same_step else None,
+        history=if_alike("acceleration", fresh.history),
+    )
+
+
+def _upgrade(stored: dict[str, list[np.ndarray]], header: _Header, current: Contents) -> None:
     """Bring the memories of version 1 into today's layout."""
-    if isinstance(rule, Auto):
+    if isinstance(current.plan.options.rule, Auto):
         # Of its last eight arrays, the schedule and the spent budget carry over.
-        old = [arrays.pop(f"memory/{i}") for i in range(_count(arrays, "memory"))]
-        memory = [*old[:-5], old[-1], fresh.memory.typical, fresh.memory.movement]
-        arrays |= {f"memory/{i}": leaf for i, leaf in enumerate(map(np.asarray, memory))}
-    if header["x_step"] == "PreconditionedStep":  # which did not yet keep a number of steps
-        arrays[f"x_memory/{_count(arrays, 'x_memory')}"] = np.array(1, np.int32)
+        *kept, _, _, _, _, spent = stored["memory"]
+        fresh = current.state.memory
+        stored["memory"] = [*kept, spent, np.asarray(fresh.typical), np.asarray(fresh.movement)]
+    if header["x_step"] == CarryingStep.stored_as:  # which did not yet keep a number of steps
+        stored["x_memory"].append(np.array(1, np.int32))
 
 
-def _restore_stock(solver: Attributes, arrays: dict[str, np.ndarray]) -> None:
-    variables = {}
-    for name, like in _variables(solver).items():
-        # SCICO stacks the entries of a list, and the blocks of a BlockArray, along leading axes.
-        depth = isinstance(like, list) + isinstance(
-            (like[0] if isinstance(like, list) else like).shape[0], tuple
-        )
-        stack = arrays[name].reshape(-1, *arrays[name].shape[depth:])
-        variables[name] = _take({f"{name}/{i}": a for i, a in enumerate(stack)}, name, like)
+def _records(header: _Header, arrays: Arrays, row: type[NamedTuple]) -> list[tuple[PyTree, ...]]:
+    """Return the statistics in the solver's own columns, with NaN in those that were not stored."""
+    stored = dict(zip(header["columns"], leaves(arrays, "history"), strict=False))
+    missing = [np.nan] * len(arrays.get("history/0", ()))
+    columns = [stored.get(name, missing) for name in row._fields]
+    return [row._make(values) for values in zip(*columns, strict=True)]
+
+
+def _from_scicos(arrays: Arrays, current: Contents) -> Contents:
+    variables = {
+        name: rebuilt(name, _unstacked(arrays[name], like), like)
+        for name, like in current.variables.items()
+    }
     itnum = int(arrays["itnum"])
+    rho = current.progress.rho.tolist()
     warnings.warn(
         "This is a checkpoint of SCICO's ADMM: its history is pickled and was left out, and it "
-        f"holds no penalty parameters, so its multipliers are taken to go with {solver.rho_list}.",
+        f"holds no penalty parameters, so its multipliers are taken to go with {rho}.",
         stacklevel=4,
     )
-    solver.__dict__.update(variables)
-    solver._last_rho = parse_rho(solver.rho_list, len(solver._tuning.pins), solver._real)[0]
-    solver.itnum, solver.converged, solver._last, solver._rule = itnum, False, None, None
-    solver._rho_rows, solver.itstat_object.iterations = [], []
+    progress = replace(current.progress, state=None, rule=None, rho_rows=())
+    return current._replace(
+        variables=variables, progress=progress, itnum=itnum, converged=False, records=[]
+    )
 
 
-def _variables(solver: Attributes) -> dict[str, Any]:
-    return {name: getattr(solver, name) for name in solver._state_variable_names()}
-
-
-def _take(arrays: dict[str, np.ndarray], name: str, like: Any, loose: bool = False) -> Any:
-    """Rebuild the variable `name` with the structure of `like`, and unless `loose` its type."""
-    leaves, structure = jax.tree.flatten(like)
-    stored = [arrays[f"{name}/{i}"] for i in range(_count(arrays, name))]
-
-    def describe(values: list[Any]) -> list[str]:
-        return [f"{'complex ' * np.iscomplexobj(v)}{np.shape(v)}" for v in values]
-
-    if describe(stored) != describe(leaves) and not (loose and len(stored) == len(leaves)):
-        raise ValueError(
-            f"it is the state of another problem: its {name} has shapes "
-            f"{', '.join(describe(stored))}, and the solver's {', '.join(describe(leaves))}."
-        )
-    if not loose:
-        stored = [a.astype(np.asarray(b).dtype) for a, b in zip(stored, leaves, strict=True)]
-    return jax.tree.unflatten(structure, jax.device_put(stored))
-
-
-def _take_if_alike(arrays: dict[str, np.ndarray], name: str, like: Any) -> Any:
-    """Rebuild a memory, unless it was saved with other options and so must start afresh."""
-    try:
-        return _take(arrays, name, like)
-    except ValueError:
-        return None
-
-
-def _count(arrays: dict[str, np.ndarray], name: str) -> int:
-    return sum(key.startswith(f"{name}/") for key in arrays)
+def _unstacked(stack: np.ndarray, like: PyTree) -> list[np.ndarray]:
+    """Undo SCICO's stacking of the entries of a list, and of the blocks of a BlockArray."""
+    leading = 0
+    if isinstance(like, list):
+        leading += 1
+        like = like[0]
+    if isinstance(like, BlockArray):
+        leading += 1
+    return list(stack.reshape(-1, *stack.shape[leading:]))

@@ -3,53 +3,96 @@
 A problem counts both as it was built and as it is now, since a callback may have changed it.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypedDict
 
 import jax
 import numpy as np
-from scico.loss import Loss
+from scico.functional import Functional
 
-from .._core.problem import Problem, State
-from .._tracing.terms import owned
-from ._attributes import Attributes
-from ._sketches import sketch, sketches_of
+from .._adapt.data import data_of
+from .._planning.fingerprint import Fingerprint
+from .._planning.sketches import Sketch, sketch
+from .._trees import owned
+from .._types import Vector
+
+_ALIKE = 1e-4  # of a sketch's norm: above the round-off of another machine or precision
+
+_Sketches = Sequence[Sketch] | Mapping[str, Sketch]
 
 
-def data_of(solver: Attributes) -> list[Any]:
-    """Return the data of each loss, and the right-hand sides."""
-    losses = [f.y for f in (solver.f, *solver.g_list) if isinstance(f, Loss)]
-    return [owned(leaf) for leaf in jax.tree.leaves([losses, getattr(solver, "c_list", [])])]
+class Origin(NamedTuple):
+    """A problem at one moment: the data of each loss and the right-hand sides, and the rest."""
+
+    data: list[Vector]
+    fingerprint: Fingerprint
+
+    @classmethod
+    def of(
+        cls, functionals: Sequence[Functional], c: Sequence[Vector], fingerprint: Fingerprint
+    ) -> Origin:
+        """Return that of a problem, which stays as it is whatever becomes of the problem."""
+        return cls(
+            [owned(leaf) for leaf in jax.tree.leaves([data_of(functionals), c])], fingerprint
+        )
 
 
-def describe(solver: Attributes, problem: Problem, state: State) -> dict[str, Any]:
-    """Return the entries of a checkpoint's header that describe the problem."""
-    functionals = (getattr(f, "functional", f) for f in (solver.f, *solver.g_list))
-    both = solver._first_sketch(), sketches_of(problem, [state.x, *state.z])
+class Description(TypedDict, total=False):
+    """The entries of a checkpoint's header that describe the problem. Old files lack some."""
+
+    parts: list[str]
+    data: Sequence[_Sketches]
+    operators: Sequence[_Sketches]
+    functionals: Sequence[_Sketches]
+    general: bool
+
+
+class Difference(NamedTuple):
+    """How two problems differ, or ``""``, and whether a strict load must refuse that."""
+
+    words: str = ""
+    serious: bool = False
+
+
+def describe(
+    functionals: Sequence[Functional], built: Origin, now: Origin, general: bool
+) -> Description:
+    """Describe a problem, which is in the `general` form or else in SCICO's."""
+    sketches = [origin.fingerprint.sketches() for origin in (built, now)]
     return {
-        "parts": [type(f).__name__ for f in functionals],
-        "data": [[*map(sketch, data)] for data in (solver._first_data, data_of(solver))],
-        "operators": [sketches["operators"] for sketches in both],
-        "functionals": [sketches["functionals"] for sketches in both],
-        "general": problem.c is not None,
+        "parts": [type(getattr(f, "functional", f)).__name__ for f in functionals],
+        "data": [[sketch(array) for array in origin.data] for origin in (built, now)],
+        "operators": [own["operators"] for own in sketches],
+        "functionals": [own["functionals"] for own in sketches],
+        "general": general,
     }
 
 
-def compare(saved: dict[str, Any], ours: dict[str, Any]) -> tuple[str, bool]:
-    """Say how two descriptions differ, if they do, and whether a strict load must refuse that."""
+def compare(saved: Description, ours: Description) -> Difference:
+    """Say how a saved problem differs from ours."""
     if saved["parts"] != ours["parts"]:
-        return f"made of {', '.join(saved['parts'])}", True
-    for key in ("data", "operators", "functionals"):
-        if key in saved and not any(_alike(a, b) for a in saved[key] for b in ours[key]):
-            # In SCICO's form, a run may be resumed with other weights.
-            return f"with other {key}", key != "functionals" or ours["general"]
-    return "", False
+        return Difference(f"made of {', '.join(saved['parts'])}", serious=True)
+    if _differ(saved.get("data"), ours["data"]):
+        return Difference("with other data", serious=True)
+    if _differ(saved.get("operators"), ours["operators"]):
+        return Difference("with other operators", serious=True)
+    if _differ(saved.get("functionals"), ours["functionals"]):
+        # In SCICO's form, a run may be resumed with other weights.
+        return Difference("with other functionals", serious=ours["general"])
+    return Difference()
 
 
-def _alike(saved: Any, now: Any) -> bool:
-    if isinstance(saved, dict):
-        pairs = [(saved[key], now[key]) for key in saved.keys() & now.keys()]
-    elif len(saved) != len(now):
-        return False
+def _differ(saved: Sequence[_Sketches] | None, ours: Sequence[_Sketches]) -> bool:
+    return saved is not None and not any(_alike(a, b) for a in saved for b in ours)
+
+
+def _alike(saved: _Sketches, ours: _Sketches) -> bool:
+    if isinstance(saved, Mapping) and isinstance(ours, Mapping):
+        pairs = [(saved[key], ours[key]) for key in saved.keys() & ours.keys()]
+    elif isinstance(saved, Sequence) and isinstance(ours, Sequence) and len(saved) == len(ours):
+        pairs = list(zip(saved, ours, strict=True))
     else:
-        pairs = list(zip(saved, now, strict=True))
-    return all(np.allclose(a, b, 0, 1e-4 * a[0]) for a, b in pairs)
+        return False
+    return all(np.allclose(a, b, rtol=0, atol=_ALIKE * a[0]) for a, b in pairs)

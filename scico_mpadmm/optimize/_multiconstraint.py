@@ -1,7 +1,7 @@
 """ADMM for the general form, with constraints that involve both variables."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -9,17 +9,21 @@ from scico import linop
 from scico.functional import Functional
 from scico.optimize.admm import SubproblemSolver
 
+from .._adapt.attached import Attached, StandIn
+from .._adapt.variable import Statement, Variable
 from .._control import at_once
+from .._core.problem import deal
 from .._settings import solvers_settings
-from .._tracing.terms import owned
-from .._trees import numpy_for, zeros
+from .._trees import numpy_for, owned, zeros
+from .._types import Scalar, Vector
 from ..rules import Blocks
 from ..rules._names import Penalty
-from ._constraints import as_constraints
+from ..rules._record import spread
+from ._arguments import RhoBounds, RhoList, parse_options
+from ._constraints import Coefficient, as_constraints
 from ._optimizer import AdaptiveADMM
-from ._solvers import Attached, StandIn
-from ._tuning import Tuning
-from ._variable import Statement, Variable
+
+T = TypeVar("T")
 
 
 class MulticonstraintADMM(AdaptiveADMM):
@@ -63,6 +67,7 @@ class MulticonstraintADMM(AdaptiveADMM):
         show_rho: Add :math:`\rho` to the iteration statistics.
         substitute: Whether ``"auto"`` may use faster steps, as in :class:`ADMM`.
         anderson: Depth of Anderson acceleration, as in :class:`ADMM`.
+        relative_stats: Record the relative residuals, as in :class:`ADMM`.
         **kwargs: SCICO's ``maxiter``, ``iter0``, ``nanstop`` and ``itstat_options``.
 
     Attributes:
@@ -76,13 +81,13 @@ class MulticonstraintADMM(AdaptiveADMM):
         self,
         f: Functional | None,
         g: Functional | Sequence[Functional | None] | None,
-        A_list: Any,
-        B_list: Any,
-        c_list: Any = None,
-        rho_list: Any = None,
+        A_list: Coefficient | Sequence[Coefficient],
+        B_list: Coefficient | Sequence[Coefficient],
+        c_list: Coefficient | Sequence[Coefficient] | None = None,
+        rho_list: RhoList = None,
         alpha: float | None = None,
-        x0: Any = None,
-        z0: Any = None,
+        x0: Vector | None = None,
+        z0: Vector | Sequence[Vector] | None = None,
         *,
         per_row: bool = False,
         x_solver: SubproblemSolver | None = None,
@@ -90,56 +95,59 @@ class MulticonstraintADMM(AdaptiveADMM):
         penalty: Penalty = "auto",
         tol: float = 0.0,
         jit: bool | str = "auto",
-        rho_bounds: Any = None,
+        rho_bounds: RhoBounds = None,
         pinned: Sequence[int] = (),
         show_rho: bool = False,
         substitute: bool = True,
         anderson: int | None = None,
+        relative_stats: bool = False,
         **kwargs: Any,
     ) -> None:
         self._multiblock = isinstance(g, list | tuple)
-        self.f, self.g_list, self.alpha, self._per_row = f, _listed(g), alpha, per_row
-        A_list, B_list = _listed(A_list), _listed(B_list)
-        count, blocks = len(A_list), len(self.g_list)
-        c_list = [None] * count if c_list is None else _listed(c_list)
-        starts = [None] * blocks if z0 is None else _listed(z0)
-        z_solvers = [None] * blocks if z_solver is None else _listed(z_solver)
-        _check_lengths("A_list", count, B_list=B_list, c_list=c_list)
-        _check_lengths("g", blocks, z0=starts, z_solver=z_solvers)
+        self._per_row = per_row
+        self.f = f
+        self.g_list = _listed(g)
+        self.alpha = alpha
+        As = _listed(A_list)
+        Bs = _matching("B_list", B_list, "A_list", len(As), optional=False)
+        cs = _matching("c_list", c_list, "A_list", len(As))
+        starts = _matching("z0", z0, "g", len(self.g_list))
+        z_solvers = _matching("z_solver", z_solver, "g", len(self.g_list))
         if self._multiblock:
-            _check_lengths("A_list", count, g=self.g_list)
+            _matching("g", g, "A_list", len(As))
 
-        self._begin(penalty, tol, jit, show_rho)
         with at_once():
-            self.A_list, self.B_list, self.c_list = as_constraints(
-                A_list, B_list, c_list, x0, starts, [f, *self.g_list]
-            )
-        self.x = _start("x0", x0, "A_list", self.A_list, range(count))
-        groups = [[j] for j in range(count)] if self._multiblock else [range(count)]
-        pairs = zip(starts, groups, strict=True)
-        self.z_list = [_start("z0", z, "B_list", self.B_list, group) for z, group in pairs]
+            constraints = as_constraints(As, Bs, cs, x0, starts, self._functionals())
+        self.A_list, self.B_list, self.c_list = constraints
+        self.x = _start("x0", x0, self._A_operators())
+        self.z_list = [
+            _start("z0", *pair) for pair in zip(starts, self._B_operators(), strict=True)
+        ]
         self.z_list_old = list(self.z_list)
         self.u_list = self.u_init(self.x)
         if per_row and not all(np.ndim(u) == 1 for u in self.u_list):
             raise ValueError("per_row needs operators whose outputs are vectors.")
 
-        sizes = [u.size if per_row else 1 for u in self.u_list]
-        tuning = Tuning.parse(sizes, rho_bounds, pinned, substitute, anderson, None)
+        options = parse_options(
+            sum(u.size for u in self.u_list) if per_row else len(As),
+            penalty=penalty,
+            rho_bounds=rho_bounds,
+            pinned=pinned,
+            substitute=substitute,
+            anderson=anderson,
+            per_row=None,
+            has_scicos_step=False,
+        )
+        self._begin(options, tol, jit)
         self._attach(x_solver)
-        self._z_solvers = [solver and Attached(solver, StandIn(None, [])) for solver in z_solvers]
-        statement = self._state_problem(self.x, self.z_list, self.u_list)
-        self._start_penalties(statement, tuning, rho_list)
-        if not self._is_transformed():  # let the solvers check their problems
-            weights = Blocks(self.u_list, per_row)._spread(np.array(self.rho_list))
-            dealt = [weights, *self._setup.problem.by_z(weights)]
-            for attached, own in zip([self._x_solver, *self._z_solvers], dealt, strict=True):
-                if attached:
-                    attached.owner.pose([], own)
-                    attached.current()
-        self._finish_init(**kwargs)
+        self._z_solvers = [_standing_in(solver) for solver in z_solvers]
+        self._start(self._state_problem(self.x, self.z_list, self.u_list), rho_list)
+        if not self._holds_placeholders():
+            self._let_all_solvers_check()
+        self._begin_reports(show_rho, relative_stats, kwargs)
 
     @property
-    def z(self) -> Any:
+    def z(self) -> Vector | list[Vector]:
         """The variable :math:`z`, or the list of the :math:`z_j` in the multiblock form."""
         return self.z_list if self._multiblock else self.z_list[0]
 
@@ -148,64 +156,110 @@ class MulticonstraintADMM(AdaptiveADMM):
         """SCICO's name for ``A_list``."""
         return self.A_list
 
-    def objective(self, x: Any = None, z_list: Any = None) -> Any:
+    def objective(self, x: Vector | None = None, z_list: Sequence[Vector] | None = None) -> Scalar:
         """Return :math:`f(x) + g(z)` at the given point, by default the current iterate."""
         if (x is None) != (z_list is None):
             raise ValueError("x and z_list must be given together, or not at all.")
-        values = [self.x, *self.z_list] if x is None else [x, *z_list]
-        return sum(f(v) for f, v in zip([self.f, *self.g_list], values, strict=True) if f)
+        values = [self.x, *self.z_list] if z_list is None else [x, *z_list]
+        return sum(f(v) for f, v in zip(self._functionals(), values, strict=True) if f)
 
-    def u_init(self, x0: Any) -> list[Any]:
+    def u_init(self, x0: Vector) -> list[Vector]:
         """Return the starting scaled multipliers, which are zero. Override this to change them."""
         return jax.tree.map(lambda c: zeros(c.shape, c.dtype), self.c_list)
 
-    def _objective_evaluatable(self) -> bool:
-        return all(f.has_eval for f in (self.f, *self.g_list) if f)
+    def _right_sides(self) -> Sequence[Vector]:
+        return self.c_list
 
-    def _attach(self, solver: Any) -> None:
-        self._x_solver = solver and Attached(solver, StandIn(self.f, self.A_list))
+    def _attach(self, solver: SubproblemSolver) -> None:
+        self._x_solver = _standing_in(solver)
 
-    def _state_problem(self, x: Any, z: Sequence[Any], u: Sequence[Any]) -> Statement:
-        def variable(letter: str, value: Any, f: Any, name: str, ops: Any, solver: Any) -> Variable:
-            if solver:
-                solver.owner.f, solver.owner.C_list = f, list(ops.values())
-            return Variable(letter, value, f, name, ops, solver)
+    def _let_all_solvers_check(self) -> None:
+        """Have each given solver raise its own error if it does not suit its subproblem."""
+        weights = spread(Blocks(self.u_list, self._per_row), np.array(self.rho_list))
+        dealt = [weights, *deal(weights, len(self.g_list))]
+        for attached, own in zip([self._x_solver, *self._z_solvers], dealt, strict=True):
+            if attached and isinstance(attached.owner, StandIn):
+                attached.owner.pose([], own)
+                attached.current()
 
-        A_ops = {f"A_list[{j}]": A for j, A in enumerate(self.A_list)}
-        B_ops = {f"B_list[{j}]": B for j, B in enumerate(self.B_list)}
-        groups = [dict([item]) for item in B_ops.items()] if self._multiblock else [B_ops]
-        names = [f"g[{j}]" for j in range(len(groups))] if self._multiblock else ["g"]
-        blocks = zip(z, self.g_list, names, groups, self._z_solvers, strict=True)
-        first = variable("x", x, self.f, "f", A_ops, self._x_solver)
-        c = [owned(c) for c in self.c_list]
-        return Statement(first, [variable("z", *block) for block in blocks], c, u, self._per_row)
+    def _A_operators(self) -> dict[str, linop.LinearOperator]:
+        return {f"A_list[{j}]": A for j, A in enumerate(self.A_list)}
 
-    def _inputs(self) -> dict[str, Any]:
+    def _B_operators(self) -> list[dict[str, linop.LinearOperator]]:
+        """Return the operators of each z."""
+        named = [(f"B_list[{j}]", B) for j, B in enumerate(self.B_list)]
+        return [dict(own) for own in deal(named, len(self.g_list))]
+
+    def _state_problem(self, x: Vector, z: Sequence[Vector], u: Sequence[Vector]) -> Statement:
+        first = Variable(
+            reader=self._reader,
+            is_x=True,
+            value=x,
+            f=self.f,
+            f_name="f",
+            operators=self._A_operators(),
+            images=u,
+            solver=self._x_solver,
+        )
+        operators = self._B_operators()
+        images = deal(u, len(self.g_list))
+        others = [
+            Variable(
+                reader=self._reader,
+                is_x=False,
+                value=value,
+                f=g,
+                f_name=f"g[{i}]" if self._multiblock else "g",
+                operators=operators[i],
+                images=images[i],
+                solver=self._z_solvers[i],
+            )
+            for i, (g, value) in enumerate(zip(self.g_list, z, strict=True))
+        ]
+        return Statement(first, others, [owned(c) for c in self.c_list], self._per_row)
+
+    def _inputs(self) -> dict[str, object]:
         g = self.g_list if self._multiblock else self.g_list[0]
-        return {"f": self.f, "g": g} | {n: vars(self)[n] for n in ("A_list", "B_list", "c_list")}
+        constraints = {"A_list": self.A_list, "B_list": self.B_list, "c_list": self.c_list}
+        return {"f": self.f, "g": g, **constraints}
 
 
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
+def _listed(value: T | Sequence[T]) -> list[T]:
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [value]  # type: ignore[list-item]
 
 
-def _check_lengths(reference: str, length: int, **lists: Sequence[Any]) -> None:
+def _matching(
+    name: str, value: T | Sequence[T], reference: str, length: int, optional: bool = True
+) -> list[T]:
+    """Return an argument as a list that is as long as the `reference`."""
     if not length:
         raise ValueError(f"{reference} must not be empty.")
-    for name, value in lists.items():
-        if len(value) != length:
-            raise ValueError(f"{name} has {len(value)} entries, but {reference} has {length}.")
+    entries = _listed(value)
+    if value is None and optional:
+        return entries * length
+    if len(entries) != length:
+        raise ValueError(f"{name} has {len(entries)} entries, but {reference} has {length}.")
+    return entries
 
 
-def _start(name: str, given: Any, ops_name: str, ops: Sequence[Any], group: Sequence[int]) -> Any:
-    first = ops[group[0]]
-    value = zeros(first.input_shape, first.input_dtype) if given is None else given
-    for j in group:
-        if ops[j].input_shape != value.shape:
-            source = f"{ops_name}[{group[0]}] takes" if given is None else f"{name} has"
-            raise ValueError(
-                f"{ops_name}[{j}] takes shape {ops[j].input_shape}, but {source} {value.shape}."
-            )
+def _standing_in(solver: SubproblemSolver) -> Attached | None:
+    return Attached(solver, StandIn()) if solver else None
+
+
+def _start(name: str, given: Vector | None, operators: dict[str, linop.LinearOperator]) -> Vector:
+    """Return the start of the variable that these operators take."""
+    first_name, first = next(iter(operators.items()))
+    if given is None:
+        value = zeros(first.input_shape, first.input_dtype)
+        source = f"{first_name} takes"
+    else:
+        value = given
+        source = f"{name} has"
+    for op_name, op in operators.items():
+        if op.input_shape != value.shape:
+            raise ValueError(f"{op_name} takes shape {op.input_shape}, but {source} {value.shape}.")
     with at_once():
         convert = numpy_for(value).asarray
         return jax.tree.map(lambda v: jax.device_put(convert(v, first.input_dtype)), value)

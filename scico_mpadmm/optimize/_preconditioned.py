@@ -1,18 +1,26 @@
 """The preconditioned x-step as a subproblem solver."""
 
-from typing import Any
-
-from scico import functional, linop, loss
+from scico import functional, loss
+from scico.functional import Functional
 from scico.numpy.util import is_nested
+from scico.optimize import ADMM
 from scico.optimize.admm import SubproblemSolver
 
+from .._adapt import solvers
+from .._adapt.attached import Attached
+from .._adapt.functionals import is_linear_loss
+from .._adapt.reader import Reader
+from .._adapt.variable import Variable
 from .._checks import integer
+from .._planning.iterative import preconditioner
+from .._planning.plan import survey_of
+from .._planning.survey import Survey
 from .._settings import solvers_settings
-from .._steps.choose import preconditioner
+from .._steps.base import Subproblem, Task
 from .._steps.continued_cg import ContinuedCGStep
-from .._tracing.parts import Parts
-from ._solvers import Attached
-from ._variable import Traced, Variable
+from .._steps.terms import Term
+from .._trees import is_single
+from .._types import Vector
 
 
 class PreconditionedCGSolver(SubproblemSolver):
@@ -31,15 +39,17 @@ class PreconditionedCGSolver(SubproblemSolver):
         steps: Steps in each ADMM iteration. Each applies every operator and its adjoint once.
     """
 
+    # What solve keeps from call to call. Our own optimizers compile the step, and do not call it.
+    _reader: Reader | None = None
+    _survey: Survey | None = None
+
     def __init__(self, steps: int = 3) -> None:
         self.steps = integer("steps", steps)
 
-    @staticmethod
-    def _suits(f: Any, shape: Any) -> bool:
-        """Tell whether this solver can solve for an x of this `shape` with the functional `f`."""
-        return _is_quadratic(f) and not is_nested(shape)
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_survey": None}
 
-    def internal_init(self, admm: Any) -> None:
+    def internal_init(self, admm: ADMM) -> None:
         """Attach to an ADMM object, and check that its problem is of the right kind."""
         if not _is_quadratic(admm.f):
             raise TypeError(
@@ -51,26 +61,36 @@ class PreconditionedCGSolver(SubproblemSolver):
         super().internal_init(admm)
 
     @solvers_settings()
-    def solve(self, x0: Any) -> Any:
+    def solve(self, x0: Vector) -> Vector:
         """Return the next :math:`x`, starting from `x0`."""
-        admm, last = self.admm, vars(self).get("_traced")
-        ops = {f"C_list[{j}]": C for j, C in enumerate(admm.C_list)}
-        parts = last.parts if last else Parts("auto")
-        parts.suspect()
-        variable = Variable("x", x0, admm.f, "f", ops, Attached(self, admm))
-        side = self._traced = Traced(parts, variable, admm.u_list, last)
-        sub = side.subproblem(
-            ContinuedCGStep(preconditioner(side.survey, [None] * len(ops)), self.steps)
+        admm = self.admm
+        self._reader = self._reader or Reader()
+        self._reader.parts.suspect()
+        variable = Variable(
+            reader=self._reader,
+            is_x=True,
+            value=x0,
+            f=admm.f,
+            f_name="f",
+            operators={f"C_list[{j}]": C for j, C in enumerate(admm.C_list)},
+            images=admm.u_list,
+            solver=Attached(self, admm),
         )
+        self._survey = survey_of(variable, self._survey)
+        step = ContinuedCGStep(preconditioner(self._survey, [None] * len(admm.C_list)), self.steps)
+        sub = Subproblem(Term(variable.forms), variable.ops, step)
         targets = [z - u for z, u in zip(admm.z_list, admm.u_list, strict=True)]
-        memory = sub.step.start(sub, x0, targets, admm.rho_list)
-        return sub.step.bind(sub)(targets, admm.rho_list, x0, memory, None).x
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_traced"}
+        task = Task(targets, admm.rho_list, x0)
+        return step.bind(sub)(task._replace(memory=step.start(sub, task))).x
 
 
-def _is_quadratic(f: Any) -> bool:
-    if f is None or isinstance(f, functional.ZeroFunctional):
-        return True
-    return isinstance(f, loss.SquaredL2Loss) and isinstance(f.A, linop.LinearOperator)
+@solvers.recognises(PreconditionedCGSolver)
+def _method(solver: PreconditionedCGSolver, variable: Variable) -> solvers.Method | None:
+    if not (_is_quadratic(variable.f) and is_single(variable.value)):
+        return None
+    return solvers.ByContinuedCG(name=type(solver).__name__, steps=solver.steps)
+
+
+def _is_quadratic(f: Functional) -> bool:
+    is_zero = f is None or isinstance(f, functional.ZeroFunctional)
+    return is_zero or is_linear_loss(f, loss.SquaredL2Loss)

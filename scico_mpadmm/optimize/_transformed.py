@@ -2,107 +2,151 @@
 
 import copy
 import warnings
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 import scico.optimize
 
-from .._control import is_outermost, is_traced
+from .._adapt.attached import Attached
+from .._control import is_outermost, is_traced, obstacle
 from .._core import implicit, loop
+from .._core.engine import Job
 from .._core.problem import Problem
+from .._core.state import State
+from .._methods import overridden
+from .._planning.options import Options, Purpose
 from .._settings import solvers_settings
 from .._steps.generic import SciPyStep
-from .._tracing.engine import obstacle
-from .._tracing.parts import Plain
-from ..rules import Fixed
-from . import _statistics
-from ._attributes import Attributes
-from ._solvers import Attached
+from .._tracing.part import Plain
+from .._types import Count, Vector
+from ._attributes import Attributes, copy_of
+from ._reading import Reading
 
 _WHERE = "inside jax.jit, jax.vmap or jax.grad"
 
 
-@solvers_settings()
-def applies(solver: Attributes) -> bool:
-    """Tell whether the solver is used inside a transformation that bears on it."""
-    if is_outermost():
-        return False
-    if solver._is_transformed():
-        return True
-    twin = _stand_in(solver)
-    return is_traced(twin._gather()) or twin._setup.parts.reach_placeholders()
+class Transformable(Attributes):
+    """Adds iterating as part of a program that JAX is tracing."""
 
+    @solvers_settings()
+    def _is_transformed(self) -> bool:
+        """Tell whether the solver is used inside a transformation that bears on it."""
+        if is_outermost():
+            return False
+        return self._holds_placeholders() or Transformable._reaches_placeholders(self._twin())
 
-def refuse(solver: Attributes, what: str) -> None:
-    """Raise an error if something that needs the host is asked for inside a transformation."""
-    if applies(solver):
-        raise ValueError(f"{what} needs the values of the iterates, so it cannot be used {_WHERE}.")
+    def _refuse_if_transformed(self, what: str) -> None:
+        """Raise an error if something that needs the host is asked for inside a transformation."""
+        if self._is_transformed():
+            raise ValueError(
+                f"{what} needs the values of the iterates, so it cannot be used {_WHERE}."
+            )
 
-
-def solve(solver: Attributes, count: int, callback: Callable[..., Any] | None) -> Any:
-    """Iterate `count` times or to the tolerance, as one traced program, and return x."""
-    if callback:
-        refuse(solver, "callback")
-    for name, given in (("nanstop", solver.nanstop), ("display", solver.itstat_object.display)):
-        if given:
-            warnings.warn(f"{name} is skipped {_WHERE}, as it needs the iterates.", stacklevel=3)
-    if not solver._birthplace.is_here():
+    def _solve_transformed(self, count: int) -> Vector:
+        """Iterate `count` times or to the tolerance, as one traced program, and return x."""
+        for name, given in (("nanstop", self.nanstop), ("display", self.itstat_object.display)):
+            if given:
+                message = f"{name} is skipped {_WHERE}, as it needs the iterates."
+                warnings.warn(message, stacklevel=3)
+        if self._birthplace.is_here():
+            return self._solve_in_place(count)
         warnings.warn(
             f"This solver was made outside the transformation, so solve() returns x and leaves "
             f"the solver's attributes as they were. To read them, make it {_WHERE}.",
             stacklevel=3,
         )
-        solver = _stand_in(solver)
-    if _statistics.overridden(solver, "step"):
-        _require_plain_admm(solver, "step is the user's own")
-        for _ in range(count):
-            solver.step()
-        solver.itnum += count
-    else:
-        solver.itnum += _advance(solver, count, solving=True)
-    return solver.minimizer()
+        return Transformable._solve_in_place(self._twin(), count)
 
+    def _step_transformed(self) -> None:
+        """Perform one iteration."""
+        if not self._birthplace.is_here():
+            raise ValueError(
+                f"step() would leave JAX's placeholders in a solver that outlives them. Make the "
+                f"solver {_WHERE} too."
+            )
+        self._trace_iterations(1, Purpose.ITERATE)
 
-def step(solver: Attributes) -> None:
-    """Perform one iteration."""
-    if not solver._birthplace.is_here():
-        raise ValueError(
-            f"step() would leave JAX's placeholders in a solver that outlives them. Make the "
-            f"solver {_WHERE} too."
-        )
-    _advance(solver, 1, solving=False)
+    def _twin(self) -> Self:
+        """Return a copy that can take placeholders, as it does not outlive the transformation."""
+        twin = copy.copy(self)
+        twin.__dict__.update({name: copy_of(value) for name, value in vars(self).items()})
+        twin.__dict__.update(_reader=copy.copy(self._reader), _progress=self._progress.copied())
+        return twin
 
+    def _reaches_placeholders(self) -> bool:
+        job = self._read().with_rule().job(self._jit)
+        return is_traced(job) or self._reader.parts.reach_placeholders()
 
-@solvers_settings()
-def _advance(solver: Attributes, count: int, solving: bool) -> Any:
-    """Iterate, and return how many times."""
-    solver._setup.parts.differentiable = True
-    problem, policy, state = solver._gather(wanted=())
-    solver.converged = jnp.asarray(False)
-    remaining = count
-    while remaining and _awaits_a_call(problem):
-        solver._publish(loop.once(problem, policy, state))
-        solver._setup.parts.suspect()
-        problem, policy, state = solver._gather(wanted=())
-        remaining -= 1
-    if reason := obstacle(problem, policy):
-        if isinstance(problem.x.step, SciPyStep):
+    def _solve_in_place(self, count: int) -> Vector:
+        options = self._options(self._progress.left_out, (), Purpose.ITERATE)
+        if overridden(self, "step"):
+            _require_scicos_algorithm(options, "step is the user's own")
+            for _ in range(count):
+                self.step()
+            self.itnum += count
+        else:
+            purpose = Purpose.ITERATE if options.unrolls else Purpose.DIFFERENTIATE
+            self.itnum += self._trace_iterations(count, purpose)  # type: ignore[assignment]
+        return self.minimizer()
+
+    @solvers_settings()
+    def _trace_iterations(self, count: int, purpose: Purpose) -> Count:
+        """Iterate, and return how many times."""
+        self._reader.enter_transformation()
+        self.converged = jnp.asarray(False)
+        reading, remaining = self._after_trials(count, purpose)
+        job = reading.job(self._jit)
+        options = reading.plan.options
+        if obstacle(job.problem, job.policy):
+            self._unroll_scicos_steps(job, options, remaining)
+            return count
+        if purpose is Purpose.DIFFERENTIATE:
+            scale = reading.plan.scale
+            new, self.converged = implicit.solve(job.problem, job.policy, scale, job.state, count)
+        else:
+            new = loop.unrolled(job.problem, job.policy, job.state, remaining)
+        self._move_to(new)
+        self._progress = replace(self._progress, obstacle="")
+        if purpose is Purpose.DIFFERENTIATE and options.tol:
+            return new.k - job.state.k
+        return count
+
+    def _after_trials(self, count: int, purpose: Purpose) -> tuple[Reading, int]:
+        """Iterate singly for as long as a prox is on trial. Return how many iterations are left."""
+        reading = self._accept(self._read((), purpose))
+        while count and _awaits_a_call(reading.plan.problem):
+            job = reading.job(self._jit)
+            state = loop.once(job.problem, job.policy, job.state)
+            self._publish(state)
+            self._progress = self._progress.at(state)
+            self._reader.parts.suspect()
+            reading = self._accept(self._read((), purpose))
+            count -= 1
+        return reading, count
+
+    def _move_to(self, state: State) -> None:
+        self._publish(state)
+        self.rho_list = list(state.rho)
+        self._progress = replace(self._progress.at(state), rho=state.rho)
+
+    def _unroll_scicos_steps(self, job: Job, options: Options, count: int) -> None:
+        """Run SCICO's own iteration, which calls the user's code just as SCICO would."""
+        if isinstance(job.problem.x.step, SciPyStep):
             raise ValueError(
                 f"GenericSubproblemSolver calls SciPy, which cannot be done {_WHERE}. Leave "
                 'subproblem_solver out with penalty="auto", or give another.'
             )
-        _require_plain_admm(solver, reason)
-        _scicos_steps(solver, remaining)
-        return count
-    if not solving or (isinstance(solver.penalty, Fixed) and not solver.tol):
-        new = loop.unrolled(problem, policy, state, remaining)
-    else:
-        new, solver.converged = implicit.solve(problem, policy, solver._setup.scale(), state, count)
-    solver._publish(new)
-    solver.rho_list, solver._last_rho = list(new.rho), new.rho
-    solver._engine.compiled, solver._engine.reason = True, "the whole solve is one traced program"
-    return new.k - state.k if solver.tol and solving else count
+        _require_scicos_algorithm(options, obstacle(job.problem, job.policy))
+        attached = self._x_solver
+        assert attached is not None
+        self._x_solver = Attached(copy.copy(attached.solver), self)
+        try:
+            self._x_solver.solver.internal_init(self)
+            for _ in range(count):
+                scico.optimize.ADMM.step(self)
+        finally:
+            self._x_solver = attached
 
 
 def _awaits_a_call(problem: Problem) -> bool:
@@ -111,29 +155,9 @@ def _awaits_a_call(problem: Problem) -> bool:
     return on_trial and not obstacle(problem.x)
 
 
-def _require_plain_admm(solver: Any, reason: str) -> None:
-    if not solver._is_scicos_algorithm():
+def _require_scicos_algorithm(options: Options, reason: str) -> None:
+    if not options.is_scicos_algorithm:
         raise ValueError(
             f'{reason}. {_WHERE.capitalize()} that is possible only for ADMM with penalty="fixed" '
             "and no tol. If the code has no side effects, jit=True says so."
         )
-
-
-def _scicos_steps(solver: Any, count: int) -> None:
-    """Unroll SCICO's own iteration, which calls the user's code just as SCICO would."""
-    attached = solver._x_solver
-    solver._x_solver = Attached(copy.copy(attached.solver), solver)
-    try:
-        solver._x_solver.solver.internal_init(solver)
-        for _ in range(count):
-            scico.optimize.ADMM.step(solver)
-    finally:
-        solver._x_solver = attached
-
-
-def _stand_in(solver: Attributes) -> Any:
-    """Return a copy that can be given placeholders without their outliving the transformation."""
-    twin = copy.copy(solver)
-    twin.__dict__.update({name: list(v) for name, v in vars(solver).items() if type(v) is list})
-    twin._setup, twin._engine = copy.deepcopy(solver._setup), copy.copy(solver._engine)
-    return twin

@@ -10,7 +10,7 @@ A single-parameter rule pools its sums over the constraints, and so keeps the ra
 """
 
 from ._auto import Auto
-from ._base import Fixed, Rule
+from ._base import Fixed, Needs, Rule
 from ._bbs import BBS, MpBBS
 from ._rb import RB
 from ._record import Blocks, Iteration
@@ -28,5 +28,6 @@ __all__ = [
     "Iteration",
     "MpBBS",
     "MpSRA",
+    "Needs",
     "Rule",
 ]

@@ -1,5 +1,6 @@
 """The default rule."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,14 +10,15 @@ import numpy as np
 
 from .._checks import number
 from .._trees import norm, numpy_for
-from ._base import Rule, rescale
+from ._base import Needs, Rule, rescale
 from ._record import Blocks, Iteration
 
+_FAR_START = 30  # the factor from the typical penalty beyond which a start may be replaced
+_DOUBTED = 3  # the iterations in which it may be
 # Changes and distances are natural logarithms of factors.
 _SPACING = 0.1  # iterations between updates, as a share of those so far
 _LARGEST_CHANGE, _SMALLEST_CHANGE = 2.0, 0.1
 _PULL = 0.2  # the share of its distance from the typical penalty that each update takes off
-_FAR_START = 3.4  # a factor of 30 from the typical penalty
 _SWAMPED = 100  # the ratio of u to z beyond which a penalty is not lowered
 _HIGH = 0.5  # above the typical penalty
 _PLATEAU, _GROWTH = 0.3, 9.2  # changes of the squared movement between updates
@@ -50,6 +52,9 @@ class Auto(Rule):
     budget: float = 100.0
 
     automatic: ClassVar[bool] = True
+    needs: ClassVar[Needs] = Needs(
+        starting_point=False, doubted_iterations=_DOUBTED, doubted_factor=_FAR_START
+    )
 
     def __post_init__(self) -> None:
         number("budget", self.budget, least=0)
@@ -117,7 +122,9 @@ class Auto(Rule):
 
         # A far start is replaced only if the iterates, too, ask for a large change in that way.
         confirmed = ~(evidence * jnp.sign(to_typical) < _LARGEST_CHANGE)
-        far = (age <= 2) & jnp.any(free & (abs(to_typical) > _FAR_START) & confirmed)
+        far = (age < _DOUBTED) & jnp.any(
+            free & (abs(to_typical) > math.log(_FAR_START)) & confirmed
+        )
         new = jnp.where(far & free & ~jnp.isnan(typical), typical, rescale(rho, jnp.exp(change)))
 
         wait = jnp.maximum(_SPACING * (age + 1), jnp.where((age == 0) & ~far, 1, 2))

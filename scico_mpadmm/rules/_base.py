@@ -9,6 +9,24 @@ import jax.numpy as jnp
 from ._record import Iteration
 
 
+@dataclass(frozen=True, kw_only=True)
+class Needs:
+    """What a :class:`Rule` asks of the optimizer, besides being shown the iterations.
+
+    Attributes:
+        starting_point: Whether ``init`` and ``renew`` read the values of the record's Blocks, and
+            not only their shapes. Those values cost an application of every operator.
+        doubted_iterations: For how many iterations on a problem the start counts as a guess.
+        doubted_factor: If in that time the rule lowers a penalty by more than this factor, the
+            scaled multipliers are kept, and not the unscaled ones. Those were built up under the
+            wrong penalty, and would take longer to undo than the whole run.
+    """
+
+    starting_point: bool = True
+    doubted_iterations: int = 0
+    doubted_factor: float = 1.0
+
+
 class Rule:
     """Base class of the rules that choose the penalty parameters.
 
@@ -19,9 +37,12 @@ class Rule:
         automatic: Whether the rule leaves the rest of the algorithm to the optimizer too, as
             ``"auto"`` does: the x-step, relaxation and acceleration. Such a rule is also told the
             problem's scale.
+        needs: The rule's :class:`Needs`. By default an automatic rule doubts the start as
+            ``"auto"`` does, and any other does not.
     """
 
     automatic: ClassVar[bool] = False
+    needs: ClassVar[Needs | None] = None
 
     def init(self, it: Iteration) -> Any:
         """Return the first memory: arrays or numbers, nested in tuples, dicts or Blocks.

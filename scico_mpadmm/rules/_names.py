@@ -1,11 +1,12 @@
-"""From the ``penalty`` argument to a rule."""
+"""From the ``penalty`` argument to a rule, which need not be a subclass of ``Rule``."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from .._methods import keeps_up
 from ._auto import Auto
-from ._base import Fixed, Rule
+from ._base import Fixed, Needs, Rule
 from ._bbs import BBS, MpBBS
 from ._rb import RB
 from ._record import Iteration
@@ -39,6 +40,29 @@ def as_rule(penalty: Any) -> Rule:
         f"penalty must be one of {', '.join(map(repr, _RULES))}, a rules.Rule or a function; "
         f"got {penalty!r}."
     )
+
+
+def is_automatic(rule: Rule) -> bool:
+    """Tell whether `rule` leaves the rest of the algorithm to the optimizer."""
+    return bool(getattr(rule, "automatic", False))
+
+
+def needs_of(rule: Rule) -> Needs:
+    """Return what `rule` asks of the optimizer."""
+    needs = getattr(rule, "needs", None)
+    if not isinstance(needs, Needs):
+        needs = Auto.needs if is_automatic(rule) else Needs()
+    if keeps_up(rule, "needs", "init") and keeps_up(rule, "needs", "renew"):
+        return needs
+    # A subclass's own methods may read what those of its base class do not.
+    return replace(needs, starting_point=True)
+
+
+def is_shipped(rule: Rule) -> bool:
+    """Tell whether `rule` is one of ours, with plain numbers as its parameters."""
+    if type(rule) not in _RULES.values():
+        return False
+    return all(isinstance(value, int | float) for value in vars(rule).values())
 
 
 def rule_name(rule: Rule) -> str:

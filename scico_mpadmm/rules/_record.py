@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._trees import inner
+from .._types import Array, Vector, Weight
 
 
 @jax.tree_util.register_pytree_node_class
@@ -26,7 +27,7 @@ class Blocks:
 
     __array_ufunc__ = None  # NumPy then leaves ``vector * blocks`` to __rmul__
 
-    def __init__(self, arrays: Iterable[Any], per_row: bool = False) -> None:
+    def __init__(self, arrays: Iterable[Vector], per_row: bool = False) -> None:
         self._arrays = tuple(arrays)
         self._per_row = per_row
 
@@ -41,50 +42,59 @@ class Blocks:
             return jnp.concatenate([(a.conj() * b).real for a, b in pairs])
         return jnp.stack([inner(a, b) for a, b in pairs])
 
-    def _spread(self, vector: Any) -> list[Any]:
-        """Split a vector with an entry per constraint into a factor for each array."""
-        if jnp.ndim(vector) == 0:
-            return [vector] * len(self._arrays)
-        if not self._per_row:
-            return [vector[j] for j in range(len(self._arrays))]
-        factors, start = [], 0
-        for array in self:
-            factors.append(vector[start : start + array.size])
-            start += array.size
-        return factors
-
-    def _like(self, arrays: Iterable[Any]) -> Blocks:
-        return Blocks(arrays, self._per_row)
-
     def __add__(self, other: Blocks) -> Blocks:
-        return self._like(a + b for a, b in zip(self, other, strict=True))
+        return like(self, (a + b for a, b in zip(self, other, strict=True)))
 
     def __sub__(self, other: Blocks) -> Blocks:
-        return self._like(a - b for a, b in zip(self, other, strict=True))
+        return like(self, (a - b for a, b in zip(self, other, strict=True)))
 
     def __neg__(self) -> Blocks:
-        return self._like(-a for a in self)
+        return like(self, (-a for a in self))
 
-    def __mul__(self, factor: Any) -> Blocks:
-        return self._like(a * w for a, w in zip(self, self._spread(factor), strict=True))
+    def __mul__(self, factor: Array | float) -> Blocks:
+        return like(self, (a * w for a, w in zip(self, spread(self, factor), strict=True)))
 
     __rmul__ = __mul__
 
-    def __getitem__(self, j: int) -> Any:
+    def __getitem__(self, j: int) -> Vector:
         return self._arrays[j]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Vector]:
         return iter(self._arrays)
 
     def __repr__(self) -> str:
         return f"Blocks({list(self._arrays)})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], bool]:
+    def tree_flatten(self) -> tuple[tuple[Vector, ...], bool]:
         return self._arrays, self._per_row
 
     @classmethod
-    def tree_unflatten(cls, per_row: bool, arrays: Iterable[Any]) -> Blocks:
+    def tree_unflatten(cls, per_row: bool, arrays: Iterable[Vector]) -> Blocks:
         return cls(arrays, per_row)
+
+
+def is_per_row(blocks: Blocks) -> bool:
+    """Tell whether each element of the arrays is a constraint of its own."""
+    return blocks.tree_flatten()[1]
+
+
+def like(blocks: Blocks, arrays: Iterable[Vector]) -> Blocks:
+    """Return other arrays, divided into constraints as `blocks` are."""
+    return Blocks(arrays, is_per_row(blocks))
+
+
+def spread(blocks: Blocks, values: Array | float) -> list[Weight]:
+    """Split a number, or a vector with an entry per constraint, into a factor for each array."""
+    if isinstance(values, int | float) or jnp.ndim(values) == 0:
+        return [values for _ in blocks]
+    if not is_per_row(blocks):
+        return [values[j] for j, _ in enumerate(blocks)]
+    factors: list[Weight] = []
+    start = 0
+    for array in blocks:
+        factors.append(values[start : start + array.size])
+        start += array.size
+    return factors
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,9 +130,9 @@ class Iteration:
     y: Blocks
     y_old: Blocks
     residual: Blocks
-    x: Any
-    x_old: Any
-    adjoint: Callable[[Blocks], Any]
+    x: Vector
+    x_old: Vector
+    adjoint: Callable[[Blocks], Vector]
     typical: Any = None
     held: Any = None
 

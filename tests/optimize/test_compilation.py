@@ -12,7 +12,7 @@ from scico import functional, linop, loss
 from scico.optimize import admm
 
 from scico_mpadmm import ADMM
-from scico_mpadmm._tracing.engine import compiled_loop
+from scico_mpadmm._core.engine import compiled_loop
 
 THRESHOLD = 0.5
 

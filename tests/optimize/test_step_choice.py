@@ -13,7 +13,7 @@ from scico.linop.xray import XRayTransform2D, XRayTransform3D
 from scico.optimize import admm
 
 from scico_mpadmm import ADMM, ConvergenceWarning, MulticonstraintADMM
-from scico_mpadmm._tracing.substitutes import closed_form
+from scico_mpadmm._adapt.operators import closed_form
 
 
 def stock_answer(problem, rho=1.0, count=300):

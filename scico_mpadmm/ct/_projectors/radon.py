@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..._kernels.primitive import transform
+from ..._kernels.response import parallel_beam
 from ..._kernels.shear import tabulate
 from .base import Projector
 
 
+@parallel_beam
 class Radon(Projector):
     r"""Parallel-beam X-ray transform of an image: SCICO's ``XRayTransform2D``, faster.
 

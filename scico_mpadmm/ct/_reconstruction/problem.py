@@ -1,8 +1,8 @@
 """The reconstruction problem, posed to ADMM."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scico import functional, linop
@@ -12,7 +12,10 @@ from tqdm import tqdm
 from ...optimize import ADMM, PreconditionedCGSolver
 from ...rules._names import Penalty
 
-_CG_STEPS = 2
+_CG_STEPS = 2  # with the last move carried over, more cost more time than they save
+# The first penalties, as shares of the TV weight over a pixel's value. That of the data is 1.
+_TV_PENALTY = 0.5
+_BOUND_PENALTY = 0.1
 _RESIDUALS = {"Prml Rsdl": "%9.3e", "Dual Rsdl": "%9.3e"}
 
 
@@ -26,7 +29,7 @@ class Solved(NamedTuple):
 
 
 def minimize(
-    A: Any,
+    A: linop.LinearOperator,
     data: functional.Functional,
     smooth: np.ndarray,
     weight: float,
@@ -57,18 +60,26 @@ def minimize(
         x0: Starting image. Zero by default.
     """
     gradient, identity = _image_operators(tuple(A.input_shape), np.dtype(A.input_dtype))
-    count, force = 3 if nonnegative else 2, weight / pixel_value
-    solver = _RelativeADMM(
-        f=None,
-        g_list=[data, weight * functional.L21Norm(), functional.NonNegativeIndicator()][:count],
-        C_list=[A, gradient, identity][:count],
-        rho_list=[1.0, 0.5 * force, 0.1 * force][:count],
+    force = weight / pixel_value
+    g_list = [data, weight * functional.L21Norm()]
+    C_list = [A, gradient]
+    rho_list = [1.0, _TV_PENALTY * force]
+    if nonnegative:
+        g_list.append(functional.NonNegativeIndicator())
+        C_list.append(identity)
+        rho_list.append(_BOUND_PENALTY * force)
+    solver = ADMM(
+        None,
+        g_list,
+        C_list,
+        rho_list,
         x0=x0,
         subproblem_solver=PreconditionedCGSolver(_CG_STEPS),
         penalty=penalty,
         maxiter=maxiter,
         tol=tol,
         nanstop=True,
+        relative_stats=True,  # since SCICO's statistics would cost a back projection
     )
     if x0 is None:
         solver.z_list[0] = smooth
@@ -77,19 +88,9 @@ def minimize(
         solver.itstat_object = _Progress(bar, tol)
         solver.solve(None if callback is None else lambda s: callback(np.asarray(s.x)))
     residuals = np.array([row[-2:] for row in solver.history()], float)
-    solved = Solved(np.asarray(solver.x), solver.converged, solver.rho_history, residuals)
+    solved = Solved(np.asarray(solver.x), bool(solver.converged), solver.rho_history, residuals)
     solver.__dict__.clear()  # it and its x-step refer to each other, and so hold their arrays
     return solved
-
-
-class _RelativeADMM(ADMM):
-    """Records the relative residuals, since SCICO's statistics would cost a back projection."""
-
-    def _objective_evaluatable(self) -> bool:
-        return False
-
-    def _itstat_extra_fields(self) -> tuple[dict[str, str], list[str]]:
-        return _RESIDUALS, ["_relative_primal", "_relative_dual"]
 
 
 class _Progress(IterationStats):
@@ -99,13 +100,15 @@ class _Progress(IterationStats):
         super().__init__({"Iter": "%d", "Time": "%8.2e", **_RESIDUALS})
         self._bar, self._tol = bar, tol
 
-    def insert(self, values: Any) -> None:
+    def insert(self, values: Sequence[float]) -> None:
         super().insert(values)
         self._bar.set_postfix_str(f"residual {max(values[-2:]):.1e}, tol {self._tol:g}", False)
         self._bar.update()
 
 
 @lru_cache(maxsize=2)
-def _image_operators(shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, Any]:
+def _image_operators(
+    shape: tuple[int, ...], dtype: np.dtype
+) -> tuple[linop.FiniteDifference, linop.Identity]:
     gradient = linop.FiniteDifference(shape, input_dtype=dtype, append=0)
     return gradient, linop.Identity(shape, input_dtype=dtype)

@@ -1,0 +1,69 @@
+"""The three ways to apply an operator's adjoint, and the test that tells whether one is right."""
+
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+from scico import linear_adjoint
+from scico.linop import LinearOperator
+
+from .._control import at_once, is_traced
+from .._tracing.part import Part, Plain
+from .._trees import cast, conjugate, random_direction, ravel, zeros
+from .._types import Vector
+
+_ROUND_OFF = 100  # errors by which the two sides of the test may differ
+# For each adjoint that has been tested, against which operator, and whether it passed.
+_verdicts: WeakKeyDictionary[Part | Plain, tuple[Part, bool]] = WeakKeyDictionary()
+
+
+def own(op: LinearOperator, y: Vector) -> Vector:
+    """Apply ``op.adj``."""
+    return _in_input_type(op, op.adj(_in_output_type(op, y)))
+
+
+def transposed(op: LinearOperator, y: Vector) -> Vector:
+    """Apply the adjoint that ``op.adj`` would build, but keep nothing that cannot be pickled."""
+    adjoint = linear_adjoint(op.__call__, zeros(op.input_shape, op.input_dtype))
+    return _in_input_type(op, adjoint(_in_output_type(op, y))[0])
+
+
+def derived(op: LinearOperator, y: Vector) -> Vector:
+    """Apply the adjoint that differentiating gives, which also follows a custom derivative."""
+    pull_back = jax.vjp(op, zeros(op.input_shape, op.input_dtype))[1]
+    return conjugate(pull_back(conjugate(y))[0])
+
+
+def is_adjoint(forward: Part, backward: Part | Plain, x: Vector) -> bool:
+    """Tell whether ⟨v, `backward` `forward` v⟩ = ‖`forward` v‖² for one random v like `x`."""
+    if is_traced((forward, backward)):  # so there are no values to look at
+        return isinstance(backward, Part)
+    tested, verdict = _verdicts.get(backward, (None, False))
+    if tested is not forward:
+        with at_once():
+            verdict = _passes(forward, backward, random_direction(x))
+        _verdicts[backward] = forward, verdict
+    return verdict
+
+
+def _passes(forward: Part, backward: Part | Plain, v: Vector) -> bool:
+    image = forward(v)
+    try:
+        back = ravel(backward(image))
+    except Exception:  # whatever the cause, it is of no use
+        return False
+    squared = np.linalg.norm(ravel(image).astype(complex)) ** 2
+    product = np.vdot(ravel(v).astype(complex), back).real
+    return bool(abs(product - squared) <= _ROUND_OFF * np.finfo(back.dtype).eps * squared)
+
+
+def _in_output_type(op: LinearOperator, y: Vector) -> Vector:
+    if np.dtype(op.output_dtype).kind != y.dtype.kind:
+        return y
+    return cast(y, op.output_dtype)
+
+
+def _in_input_type(op: LinearOperator, x: Vector) -> Vector:
+    if np.dtype(op.input_dtype).kind == "c":
+        return x
+    return cast(x, np.finfo(x.dtype).dtype)

@@ -1,0 +1,79 @@
+"""Finding the user's arrays in SCICO's objects."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scico.functional import Functional
+from scico.loss import Loss
+from scico.numpy import BlockArray
+from scico.operator import Operator
+
+from .._control import is_traced
+from .._tracing.origins import Origin, origin_of
+from .._types import Vector
+
+
+class _Found(NamedTuple):
+    path: str
+    value: Vector | float
+    is_data: bool
+
+
+def data_of(functionals: Sequence[Functional]) -> list[Vector]:
+    """Return the data of each that is a loss."""
+    return [f.y for f in functionals if isinstance(f, Loss)]
+
+
+def like_data(x: Vector, functionals: Sequence[Functional]) -> Vector:
+    """Place `x` like the data of a loss, if any have its shape and are on several devices."""
+    for data in data_of(functionals):
+        concrete = isinstance(data, jax.Array) and not is_traced(data)
+        if concrete and not data.is_fully_replicated and data.shape == x.shape:
+            return jax.device_put(x, data.sharding)
+    return x
+
+
+def check_data(named: Mapping[str, object], thorough: bool = False) -> None:
+    """Raise a ValueError naming the first of the objects' arrays that cannot be right.
+
+    Args:
+        named: Arrays, functionals, operators or lists of them, under the names that the user knows.
+        thorough: Also suspect arrays other than the data of a loss. They may hold NaN on purpose,
+            so this is for when an iteration has already failed.
+    """
+    for name, obj in named.items():
+        for found in _arrays(name, obj, True, set()):
+            if not (found.is_data or thorough):
+                continue
+            if count := _count_faults(found):
+                raise ValueError(f"{found.path} contains {count} NaN or infinite value(s).")
+
+
+def _count_faults(found: _Found) -> int:
+    count = 0
+    for leaf in map(np.asarray, jax.tree.leaves(found.value)):
+        faulty = ~np.isfinite(leaf) if found.is_data else np.isnan(leaf)  # a bound may be infinite
+        count += int(faulty.sum())
+    return count
+
+
+def _arrays(path: str, obj: object, is_data: bool, seen: set[int]) -> Iterator[_Found]:
+    if isinstance(obj, float | np.ndarray | jax.Array | BlockArray):
+        if not is_traced(obj) and _is_float(jax.tree.leaves(obj)[0]):
+            yield _Found(path, obj, is_data)
+    elif isinstance(obj, list | tuple):
+        for i, item in enumerate(obj):
+            yield from _arrays(f"{path}[{i}]", item, is_data, seen)
+    elif isinstance(obj, Functional | Operator) and id(obj) not in seen:
+        seen.add(id(obj))
+        # A user's own loss may take NaN for missing data.
+        is_stock_loss = isinstance(obj, Loss) and origin_of(type(obj).__module__) is Origin.SCICO
+        data = obj.y if is_stock_loss else None
+        for name, value in vars(obj).items():
+            yield from _arrays(f"{path}.{name.lstrip('_')}", value, value is data, seen)
+
+
+def _is_float(array: object) -> bool:
+    return jax.dtypes.issubdtype(getattr(array, "dtype", float), np.inexact)

@@ -1,0 +1,159 @@
+"""From SCICO's operators and quadratic functionals to the records that the steps work on.
+
+Matrices, diagonals and quadratic losses are read directly, since their arrays are all there is to
+them. Every other operator is traced.
+"""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from scico import functional, linop, loss
+from scico.functional import Functional
+from scico.linop import LinearOperator
+
+from .._control import is_traced
+from .._methods import inherits
+from .._quadratic import Quadratic
+from .._steps.terms import Diagonal, Form, Hermitian, LeastSquares, Linear, Mapped
+from .._tracing.part import Part, Plain, Request
+from .._tracing.parts import Parts
+from .._tracing.vetting import Mode
+from .._trees import hollow, hollow_of, owned
+from .._types import Scalar, Vector
+from . import adjoints, internals, operators, projectors
+from .functionals import is_linear_loss, is_zero
+
+_Application = Callable[[LinearOperator, Vector], Vector]
+
+
+class Reader:
+    """Reads the objects of one solver, and keeps their traces. A copy of it starts with none.
+
+    Args:
+        trusting: Whether the user has promised that their code is free of side effects.
+
+    Attributes:
+        parts: The traces.
+    """
+
+    def __init__(self, trusting: bool = False) -> None:
+        self.parts = Parts(Mode(trusting, rebuilders=internals.REBUILDERS))
+        self._doubts_adjoints = False
+
+    def __reduce__(self) -> tuple[type, tuple[bool]]:
+        return Reader, (self.parts.mode.trusting,)
+
+    @property
+    def substitutes(self) -> bool:
+        """Whether faster forms take the place of SCICO's operators."""
+        return self.parts.mode.substitute is not None
+
+    @property
+    def transformed(self) -> bool:
+        """Whether the problem has been met inside one of JAX's transformations."""
+        return self.parts.mode.transformed
+
+    def configure(
+        self, substitutes: bool, can_unroll: bool = False, doubts_adjoints: bool = False
+    ) -> None:
+        """Say how to read from now on.
+
+        Args:
+            substitutes: Whether faster forms may take the place of SCICO's operators.
+            can_unroll: Whether plain Python can run even inside JAX's transformations.
+            doubts_adjoints: Whether an operator's own adjoint must be tested before it is used.
+        """
+        substitute = projectors.substitute if substitutes else None
+        self.parts.mode = self.parts.mode._replace(substitute=substitute, can_unroll=can_unroll)
+        self._doubts_adjoints = doubts_adjoints
+
+    def enter_transformation(self) -> None:
+        """Make all traces from now on fit for differentiation."""
+        self.parts.mode = self.parts.mode._replace(transformed=True)
+
+    def operator(self, name: str, op: LinearOperator, x: Vector) -> Linear:
+        """Return an operator that takes arrays like `x`. The user knows it by `name`."""
+        if known := operators.as_array(op, x):
+            return known
+        if self.substitutes and (invariant := operators.closed_form(op, x)):
+            return invariant
+        apply, adjoint = self._applications(op)
+        forward = self.parts.part(Request(name, op, apply, (x,)))
+        image = _image_like(forward, op)
+        backward = self.parts.part(Request(f"the adjoint of {name}", op, adjoint, (image,)))
+        if self._is_wrong(op, forward, backward, x):
+            label = f"the derived adjoint of {name}"
+            derived = self.parts.part(Request(label, op, adjoints.derived, (image,)))
+            if isinstance(derived, Part):
+                return Mapped(forward, derived)
+        return Mapped(forward, backward)
+
+    def image_like(self, name: str, op: LinearOperator, x: Vector) -> Vector:
+        """Return zeros like the result of `op` on `x`, without applying it."""
+        linear = self.operator(name, op, x)
+        return _image_like(linear.forward if isinstance(linear, Mapped) else None, op)
+
+    def forms(
+        self, name: str, f: Functional, x: Vector, scale: Scalar = 1.0
+    ) -> tuple[Form, ...] | None:
+        """Return the quadratics that `scale` times `f` is the sum of, or ``None`` if it is none."""
+        if is_zero(f):
+            return ()
+        if type(f) is functional.ScaledFunctional:
+            return self.forms(name, f.functional, x, scale * _number(f.scale))
+        if type(f) is internals.FunctionalSum:
+            first = self.forms(f"{name}.functional1", f.functional1, x, scale)
+            second = self.forms(f"{name}.functional2", f.functional2, x, scale)
+            if first is None or second is None:
+                return None
+            return first + second
+        if inherits(f, functional.SquaredL2Norm, "__call__"):
+            return (LeastSquares(Diagonal(1.0), 2 * scale, None, None),)
+        if inherits(f, Quadratic, "__call__"):
+            return (Hermitian(self.operator(f"{name}.Q", f.Q, x), scale, owned(f.q)),)
+        if inherits(f, loss.SquaredL2Loss, "__call__") and is_linear_loss(f):
+            return (self.least_squares(name, f, x, scale),)
+        return None
+
+    def least_squares(
+        self, name: str, f: loss.SquaredL2Loss, x: Vector, scale: Scalar = 1.0
+    ) -> LeastSquares:
+        """Return the quadratic that SCICO's solvers take a ``SquaredL2Loss`` for."""
+        weights = None if type(f.W) is linop.Identity else owned(f.W.diagonal)
+        op = self.operator(f"{name}.A", f.A, x)
+        return LeastSquares(op, 2 * scale * _number(f.scale), weights, owned(f.y))
+
+    def _applications(self, op: LinearOperator) -> tuple[_Application, _Application]:
+        """Return the functions of `op` to trace for it and for its adjoint."""
+        if self.substitutes and projectors.needs_a_loop(op):
+            return projectors.project_views, projectors.back_project_views
+        if internals.builds_its_adjoint(op):
+            return applied, adjoints.transposed
+        return applied, adjoints.own
+
+    def _is_wrong(
+        self, op: LinearOperator, forward: Part | Plain, backward: Part | Plain, x: Vector
+    ) -> bool:
+        """Tell whether an adjoint that the user's script has never relied on fails its test."""
+        if not self._doubts_adjoints or isinstance(forward, Plain):
+            return False
+        is_known = projectors.point_response(op, substituting=True) is not None
+        return not (is_known or adjoints.is_adjoint(forward, backward, x))
+
+
+def applied(function: Callable[[Vector], Vector], x: Vector) -> Vector:
+    """Call `function`. A trace is that of a function of its owner, and this one is the simplest."""
+    return function(x)
+
+
+def _image_like(forward: object, op: LinearOperator) -> Vector:
+    if isinstance(forward, Part):
+        return jax.tree.unflatten(forward.structure, hollow(forward.outputs))
+    return hollow_of(op.output_shape, op.output_dtype)
+
+
+def _number(scale: Scalar) -> Scalar:
+    if is_traced(scale):
+        return scale
+    return float(np.asarray(scale).real.item())

@@ -1,0 +1,81 @@
+"""Which penalties the rule may move, and how far the iteration is relaxed and accelerated."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._adapt.functionals import is_approximate, is_convex
+from .._adapt.variable import Statement
+from .._core.policy import Scale
+from .._trees import numpy_for, size_of
+from .._types import Array
+from .case import StepChoice
+from .options import Options
+
+#: The past results that Anderson acceleration keeps by default. More gain little.
+DEPTH = 10
+_RELAXATION = 1.7  # in the range of 1.5 to 1.8 that is usual for convex problems
+_WORTH_ACCELERATING = 200  # products in the steps, for each element that would be accelerated
+_ACCURATE = 10.0  # an approximate prox's penalty, over the typical one
+
+
+def penalties(
+    statement: Statement,
+    steps: Sequence[StepChoice],
+    options: Options,
+    given: np.ndarray,
+    scale: Scale | None,
+) -> tuple[np.ndarray, Array]:
+    """Return which penalties stay as they are, and for each a value that it rises to, or 0.
+
+    Those that are `given` always stay. The error of an approximate prox falls as its penalty rises.
+    So one that has a start is kept too, and one that was left out rises until the prox is accurate.
+    """
+    goal = np.zeros(len(given))
+    if not options.automatic:
+        return given, goal
+    inexact = statement.by_constraint([*map(is_approximate, _kinds(statement, steps))])
+    rising = inexact & options.left_out & ~given
+    if rising.any():
+        assert scale is not None
+        xp = numpy_for(scale.typical)
+        accurate = xp.nan_to_num(_ACCURATE * scale.typical)
+        goal = xp.where(rising, xp.minimum(accurate, options.bounds[1]), 0)
+    # A step that does not fit leads to a point that depends on the penalties.
+    misfit = any(choice.misfit for choice in steps)
+    return given | (inexact & ~rising) | misfit, goal
+
+
+def is_ours_to_tune(statement: Statement, steps: Sequence[StepChoice], options: Options) -> bool:
+    """Tell whether that is left to us, and neither it nor a penalty can change the minimizer."""
+    if not options.automatic or options.pins.all() or statement.denoisers().any():
+        return False
+    kinds = set().union(*_kinds(statement, steps))
+    misfit = any(choice.misfit for choice in steps)
+    return is_convex(kinds) and not is_approximate(kinds) and not misfit
+
+
+def relaxation(tunable: bool) -> float:
+    """Return the relaxation to use if the user has given none."""
+    return _RELAXATION if tunable else 1.0
+
+
+def depth(
+    statement: Statement, steps: Sequence[StepChoice], options: Options, tunable: bool
+) -> int:
+    """Return the past results that Anderson acceleration keeps; 0 for none."""
+    if options.anderson is not None:
+        return options.anderson
+    # With alpha or a step of their own, the user has settled how z and u move.
+    if not tunable or options.alpha is not None or options.own_step:
+        return 0
+    exact = all(choice.step.exact for choice in steps)
+    work = sum(choice.step.work for choice in steps)
+    pays = exact and work > _WORTH_ACCELERATING * size_of(statement.x.images)
+    return DEPTH if pays else 0
+
+
+def _kinds(statement: Statement, steps: Sequence[StepChoice]) -> list[set[type]]:
+    """Return for each variable the classes of its functional, and those that its prox reaches."""
+    pairs = zip(statement.variables, steps, strict=True)
+    return [v.kinds | v.reader.parts.kinds(choice.functions.prox) for v, choice in pairs]

@@ -1,0 +1,96 @@
+"""All that a solver carries from one call to the next, besides its public attributes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from .._core.engine import Batch
+from .._core.state import State
+from .._planning.fingerprint import Fingerprint
+from .._planning.plan import Plan
+from .._types import Array
+from ..rules import Rule
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Progress:
+    """Where a solver stands. It is never changed, so going back to it is one assignment.
+
+    Attributes:
+        plan: The last plan. A copy has none, since it reads its objects anew.
+        fingerprint: The problem that the memories in `state` were made for.
+        alpha: The relaxation that was chosen for it.
+        left_out: Which penalties the user gave no start for.
+        rho: The penalties that the scaled multipliers go with, in double precision.
+        state: The last state, by whose iterates it is seen whether the user has assigned any.
+        rule: The rule whose memory is in `state`.
+        stale: Whether that state is known to be another problem's, as a checkpoint's may be.
+        rho_rows: The penalties that each iteration used, in a few pieces.
+        obstacle: Why the last iteration was not one compiled program, or ``""``.
+        finite: Whether its iterates were.
+        blocked: Whether its x-step was stuck at the edge of a domain.
+        trouble: What has gone wrong in this solve, for the warning of a missed tolerance.
+    """
+
+    plan: Plan | None
+    fingerprint: Fingerprint
+    alpha: float
+    left_out: np.ndarray
+    rho: Array
+    state: State | None = None
+    rule: Rule | None = None
+    stale: bool = False
+    rho_rows: tuple[np.ndarray, ...] = ()
+    obstacle: str = "no iteration has run yet"
+    finite: bool = True
+    blocked: bool = False
+    trouble: str = ""
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self.copied())
+
+    @property
+    def iterations(self) -> int:
+        """The number of iterations whose penalties are on record."""
+        return sum(map(len, self.rho_rows))
+
+    def rho_history(self) -> np.ndarray:
+        """Return those penalties, a row for each iteration."""
+        return np.concatenate([np.empty((0, len(self.rho))), *self.rho_rows])
+
+    def copied(self) -> Progress:
+        """Return the progress for a copy of the solver."""
+        return replace(self, plan=None, fingerprint=self.fingerprint.copied())
+
+    def at(self, state: State) -> Progress:
+        """Return the progress with another state."""
+        # A BlockArray can be changed in place, so those that the user holds are not the ones kept.
+        x, z, u = jax.tree.map(lambda leaf: leaf, (state.x, state.z, state.u))
+        return replace(self, state=state._replace(x=x, z=z, u=u))
+
+    def after(self, batch: Batch) -> Progress:
+        """Return the progress after these iterations."""
+        rounded = self.rho.astype(batch.rho.dtype)
+
+        def with_given_digits(rho: Array) -> np.ndarray:
+            """Let a penalty that the rule has left alone keep the digits that the user gave it."""
+            return np.where(np.asarray(rho) == rounded, self.rho, np.asarray(rho))
+
+        return replace(
+            self.at(batch.state),
+            rho=with_given_digits(batch.state.rho),
+            rho_rows=_appended(self.rho_rows, with_given_digits(batch.rho)),
+            obstacle=batch.obstacle,
+            finite=bool(batch.verdict.finite),
+        )
+
+
+def _appended(pieces: tuple[np.ndarray, ...], new: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Append, and join the last pieces until each is over twice the next, so that they stay few."""
+    while pieces and len(pieces[-1]) <= 2 * len(new):
+        new = np.concatenate([pieces[-1], new])
+        pieces = pieces[:-1]
+    return *pieces, new

@@ -1,0 +1,125 @@
+"""Taking in a solver's attributes as they are now, without changing the solver."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from .._adapt.variable import Statement
+from .._control import is_traced, obstacle
+from .._core import start
+from .._core.engine import NO_JIT, Job
+from .._core.policy import Policy
+from .._core.start import Change
+from .._core.state import State
+from .._planning.plan import Plan
+from .._tracing import rule as traced_rules
+from .._tracing.part import parts_in
+from .._trees import real_type, same
+from .._types import Array, Vector
+from ..rules import Blocks
+from ..rules._record import like
+from ._progress import Progress
+
+
+class Iterates(NamedTuple):
+    """The values of the public attributes, with the penalties in double precision."""
+
+    x: Vector
+    z: list[Vector]
+    z_old: list[Vector]
+    u: list[Vector]
+    rho: Array
+
+
+class Reading(NamedTuple):
+    """What the next iteration would start from.
+
+    Attributes:
+        statement: The problem.
+        plan: How it is solved.
+        policy: The arrays of that plan.
+        state: The state, with all that the user has changed taken in.
+        change: How the problem has changed since the last iteration.
+        before: The solver's progress.
+        rho: The penalties in double precision.
+    """
+
+    statement: Statement
+    plan: Plan
+    policy: Policy
+    state: State
+    change: Change
+    before: Progress
+    rho: Array
+
+    @property
+    def may_run_users_code(self) -> bool:
+        """Whether an iteration calls any function whose effects are not known."""
+        return bool(obstacle(self.plan.problem, self.policy))
+
+    def with_rule(self) -> Reading:
+        """Put the rule into the policy, and its memory into the state."""
+        rule = self.plan.options.rule
+        arguments = rule, self.plan.problem, self.policy
+        state = self.state
+        if rule is not self.before.rule:
+            state = state._replace(memory=traced_rules.first_memory(*arguments, state))
+        elif self.change:
+            state = state._replace(memory=traced_rules.renewed_memory(*arguments, state))
+        consultable = traced_rules.consultable(self.statement.x.reader.parts, *arguments, state)
+        return self._replace(policy=replace(self.policy, rule=consultable), state=state)
+
+    def job(self, jit: bool | str) -> Job:
+        """Return what the engine is given. Without `jit`, that has the user's own functions."""
+        problem = self.plan.problem
+        if not jit:
+            problem, policy = self.statement.x.reader.parts.untraced((problem, self.policy), NO_JIT)
+            return Job(problem, policy, self.state)
+        has_loops = any(part.template.has_loops for part in parts_in(problem))
+        return Job(problem, self.policy, self.state, has_loops)
+
+    def progress(self) -> Progress:
+        """Return the solver's progress once it has accepted a reading that has the rule."""
+        return replace(
+            self.before.at(self.state),
+            plan=self.plan,
+            fingerprint=self.plan.fingerprint,
+            alpha=self.plan.chosen_alpha,
+            rho=self.rho,
+            rule=self.plan.options.rule,
+            stale=False,
+        )
+
+
+def read(statement: Statement, plan: Plan, iterates: Iterates, progress: Progress) -> Reading:
+    """Join the iterates to those memories of `progress` that still hold."""
+    x, z, z_old, u, rho = iterates
+    real = real_type((x, u))
+    multipliers = Blocks(u, statement.per_row)
+    last = progress.state
+    if last is None:
+        state = State(x, z, z_old, multipliers, rho.astype(real))
+        change = Change.NONE
+    else:
+        if not plan.options.fixed:  # for SCICO leaves them as they are
+            multipliers = _rescaled(multipliers, last.u, progress.rho, rho)
+        # The iterates come from the attributes. Counters and memories carry over.
+        state = last._replace(x=x, z=z, z_old=z_old, u=multipliers, rho=rho.astype(real))
+        change = plan.fingerprint.change_since(progress.fingerprint)
+    if progress.stale:
+        change = max(change, Change.VALUES)
+    state = start.complete(plan.problem, plan.rows, plan.depth, state, last, change)
+    return Reading(statement, plan, plan.policy(rho, real), state, change, progress, rho)
+
+
+def _rescaled(u: Blocks, last_u: Blocks, last_rho: Array, rho: Array) -> Blocks:
+    """Keep the unscaled multipliers as they are if the user has assigned the penalties.
+
+    Multipliers that the user has assigned along with them are taken as meant.
+    """
+    if is_traced((rho, last_rho)) or (rho == last_rho).all():
+        return u
+    rescaled = u * (last_rho / rho).astype(real_type(u))
+    triples = zip(rescaled, u, last_u, strict=True)
+    return like(u, [new if same(now, last) else now for new, now, last in triples])
