@@ -2,8 +2,10 @@
 
 import dataclasses
 import json
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
@@ -13,13 +15,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scan_helpers import QUICK, disc_sinogram, half_turn, small_stack
 from scipy.io import savemat
 
-from scico_mpadmm import ct
+from scico_mpadmm import __version__, ct
 from scico_mpadmm.ct._reconstruction import partial, slices
 from scico_mpadmm.ct._scans.arrays import HeldArray
 
 DISCS = [(2, -1, 18, 0.01), (10, 7, 6, 0.02), (-6, 3, 3, 0.03)]
 RELEASED = Path(__file__).with_name("released_run.partial")  # two slices, left by version 0.1.0
 RELEASED_STACK = np.round(small_stack(5) * 256) / 256
+# A fan with a tilted axis, in format 1: a run stopped after two slices, and its output's settings.
+STORED = Path(__file__).with_name("format_1")
 
 
 @pytest.fixture
@@ -166,21 +170,55 @@ def test_run_of_the_first_release_goes_on(tmp_path, calls, monkeypatch, from_fil
     assert {(call["center"], call["rings"]) for call in calls} == {(11.5, False)}
 
 
-def test_run_goes_on_with_what_it_had_inferred(tmp_path, calls, monkeypatch):
-    angles = half_turn(30)
-    stack = [disc_sinogram(DISCS, angles, 64, center) for center in (29, 30, 31, 32)]
+@contextmanager
+def stopping_at_the_third_slice():
     save = partial.PartialRun.save
 
-    def stop_at_the_third(run, index, fields):
+    def save_or_stop(run, index, fields):
         if index == 2:
             raise KeyboardInterrupt
         save(run, index, fields)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(partial.PartialRun, "save", stop_at_the_third)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(partial.PartialRun, "save", save_or_stop)
+        yield
+
+
+def test_run_goes_on_with_what_it_had_inferred(tmp_path, calls, monkeypatch):
+    angles = half_turn(30)
+    stack = [disc_sinogram(DISCS, angles, 64, center) for center in (29, 30, 31, 32)]
+    with stopping_at_the_third_slice():
         ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center="auto")
     with pytest.raises(ValueError, match="tilt was"):
         ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center="auto", tilt=0)
     monkeypatch.setattr("scico_mpadmm.ct._reconstruction.plan.fit_axis", None)
     ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center="auto")
     assert_allclose([call["center"] for call in calls], [29, 30, 31, 31, 32], atol=0.1)
+
+
+def run_as_stored(folder):
+    scan = ct.load_scan(STORED / "scan.npz")
+    fan = {"bin_size": 0.5, "source_distance": 60, "detector_distance": 90}
+    options = {"center": "auto", "binning": 2, **fan, **QUICK}
+    return ct.reconstruct_volume(scan, scan.angles, folder / "v.npy", **options)
+
+
+def stored_text(name):
+    """The text of a stored file, as this version would sign it."""
+    return re.sub('"version": ".*"', f'"version": "{__version__}"', (STORED / name).read_text())
+
+
+def test_progress_is_described_as_in_format_1(tmp_path, calls):
+    with stopping_at_the_third_slice():
+        run_as_stored(tmp_path)
+    name = "v.npy.partial/run.json"
+    assert (tmp_path / name).read_text() == stored_text(name)
+
+
+def test_run_in_format_1_goes_on_to_the_same_output(tmp_path, calls):
+    shutil.copytree(STORED / "v.npy.partial", tmp_path / "v.npy.partial")
+    result = run_as_stored(tmp_path)
+    assert len(calls) == 1
+    finished = [np.load(path)["image"] for path in sorted(STORED.glob("v.npy.partial/*.npz"))]
+    assert_array_equal(np.load(result.path)[:2], finished)
+    assert (tmp_path / "v.npy.json").read_text() == stored_text("v.npy.json")
