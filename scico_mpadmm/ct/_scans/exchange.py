@@ -10,7 +10,8 @@ from .arrays import DiskArray, UnusableFile, held
 from .contents import Contents, Geometry
 from .hdf5 import Node
 
-_NAMES = {"data": "data", "flats": "data_white", "darks": "data_dark"}
+_ACQUISITION = "/process/acquisition"
+_FIELDS = {"flats": "data_white", "darks": "data_dark"}
 _LEVELS = {"flats": "flat_fields/flat_field_value", "darks": "dark_fields/dark_field_value"}
 _STEPS = (
     ("rotation/rotation_start", "rotation/rotation_step"),
@@ -21,7 +22,7 @@ _PIXEL_SIZES = {  # at the sample, each with the unit that holds if it states no
     "detector/x_actual_pixel_size": "m",
     "detection_system/objective/resolution": "",
 }
-_FRAMES_FIRST = (1, 0, 2)
+_FRAMES_FIRST = (1, 0, 2)  # where the rows, views and bins are in the default order, theta:y:x
 
 
 def is_exchange(group: Node) -> bool:
@@ -32,35 +33,70 @@ def is_exchange(group: Node) -> bool:
 def open_exchange(group: Node, data: Node) -> Contents:
     """Open the scan in `group`, whose projections are `data`."""
     contents = Contents(counts=True)
-    acquisition = group / "/process/acquisition"
-    for role, name in _NAMES.items():
-        node = data if role == "data" else group / name
+    with contents.reading("data"):
+        _add_projections(contents, data)
+    for role in _FIELDS:
         with contents.reading(role):
-            if (array := node.array()) and not (role in _LEVELS and _is_placeholder(array)):
-                contents.arrays[role] = array
-                if axes := _stated_axes(node):
-                    contents.axes[role] = axes
-            elif role == "data":
-                raise UnusableFile(f"{group.path} has no dataset {node.name}, or an empty one.")
-            elif level := (acquisition / _LEVELS[role]).number():
-                contents.arrays[role] = held(group.path, np.array(level))
+            _add_field(contents, group, role)
     if shape := data.shape:
         if len(shape) == 3:
-            contents.axes.setdefault("data", _FRAMES_FIRST)
-            # Frames that state no order have the default one, unless only the data's fits them.
-            rows, _, bins = (shape[axis] for axis in contents.axes["data"])
-            for role in _LEVELS:
-                if role in contents.arrays and contents.arrays[role].shape[1:] == (rows, bins):
-                    contents.axes.setdefault(role, _FRAMES_FIRST)
+            _assume_frames_first(contents, shape)
+        view_axis = contents.axes["data"][-2] if "data" in contents.axes else 0
         with contents.reading("angles"):
-            contents.angles = _angles(group, data, contents.axes.get("data", (0, 1))[-2])
+            contents.angles = _angles(group, data, view_axis)
+    _warn_of_shifts(group)
+    contents.geometry = Geometry(bin_size=_pixel_size(group), unit="mm")
+    return contents
+
+
+def _add_projections(contents: Contents, data: Node) -> None:
+    array = data.array()
+    if array is None:
+        raise UnusableFile(f"{data.path} has no dataset {data.name}, or an empty one.")
+    _add_frames(contents, "data", data, array)
+
+
+def _add_field(contents: Contents, group: Node, role: str) -> None:
+    """Add the flats or the darks: their frames, or else the one level that stands for them."""
+    node = group / _FIELDS[role]
+    array = node.array()
+    if array is not None and not _is_placeholder(array):
+        _add_frames(contents, role, node, array)
+    elif level := (group / _ACQUISITION / _LEVELS[role]).number():
+        contents.arrays[role] = held(group.path, np.array(level))
+
+
+def _add_frames(contents: Contents, role: str, node: Node, array: DiskArray) -> None:
+    contents.arrays[role] = array
+    if axes := _stated_axes(node):
+        contents.axes[role] = axes
+
+
+def _assume_frames_first(contents: Contents, shape: tuple[int, ...]) -> None:
+    """Give the default order to the arrays that state none, for projections of this `shape`.
+
+    Flats and darks get it only if it fits the detector, since they may be in the data's order.
+    """
+    axes = contents.axes.setdefault("data", _FRAMES_FIRST)
+    rows, _, bins = (shape[axis] for axis in axes)
+    for role in _FIELDS:
+        if role in contents.arrays and contents.arrays[role].shape[1:] == (rows, bins):
+            contents.axes.setdefault(role, _FRAMES_FIRST)
+
+
+def _warn_of_shifts(group: Node) -> None:
     for node in (group / "data_shift_x", group / "data_shift_y"):
         if node.shape is not None and np.any(node.target):
-            warnings.warn(f"The shifts in {node} are not applied.", stacklevel=2)
+            warnings.warn(f"The shifts in {node} are not applied.", stacklevel=3)
+
+
+def _pixel_size(group: Node) -> float | None:
+    """Return the first size of a pixel that the file states, in millimetres."""
     instrument = group / "/measurement/instrument"
-    sizes = ((instrument / name).millimetres(unit) for name, unit in _PIXEL_SIZES.items())
-    contents.geometry = Geometry(bin_size=next(filter(None, sizes), None), unit="mm")
-    return contents
+    for name, unit in _PIXEL_SIZES.items():
+        if size := (instrument / name).millimetres(unit):
+            return size
+    return None
 
 
 def _is_placeholder(frames: DiskArray) -> bool:
@@ -96,7 +132,8 @@ def _stated_axes(node: Node) -> tuple[int, ...] | None:
 
 
 def _angles(group: Node, data: Node, view_axis: int) -> Angles | None:
-    names, scales = _axis_names(data), data.target.dims[view_axis]
+    names = _axis_names(data)
+    scales = data.target.dims[view_axis]
     sources = [group / "theta"]
     if len(scales):
         sources.insert(0, Node(data.path, data.target.file, scales[0].name))
@@ -106,7 +143,7 @@ def _angles(group: Node, data: Node, view_axis: int) -> Angles | None:
         if angles := source.angles():
             return angles
     for names_of_start_and_step in _STEPS:
-        nodes = [group / "/process/acquisition" / name for name in names_of_start_and_step]
+        nodes = [group / _ACQUISITION / name for name in names_of_start_and_step]
         start, step = (node.number() for node in nodes)
         if start is not None and step:
             degrees = start + step * np.arange(data.target.shape[view_axis])

@@ -98,7 +98,8 @@ def without_blanks(flats: Stack | None, darks: Stack | None, rows: range, seen: 
 
 def some(count: int, noun: str) -> str:
     """Put a number before a noun."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    ending = "" if count == 1 else "s"
+    return f"{count} {noun}{ending}"
 
 
 def _levels(frames: Stack, rows: range) -> NDArray:

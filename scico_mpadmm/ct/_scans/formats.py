@@ -8,16 +8,14 @@ from typing import IO
 import h5py
 import numpy as np
 
-from . import cil
 from .angles import Angles
-from .arrays import DiskArray, RawArray, UnusableFile, reading
+from .arrays import RawArray, UnusableFile, reading
 from .contents import Contents
-from .exchange import is_exchange, open_exchange
 from .folder import open_folder
 from .hdf5 import HDF5Array, Node, open_hdf5
+from .hdf5_scans import open_hdf5_scan
 from .matlab import open_matlab_hdf5, open_old_matlab
-from .named import angles_of, listing, open_named, resolve
-from .nexus import find_frames, has_image_key, nexus_entries, open_nexus
+from .named import angles_of, open_named, resolve
 from .tiff import open_tiff, tiff_geometry
 
 
@@ -40,7 +38,7 @@ def open_contents(path: Path, dataset: str | None = None) -> Contents:
             return _open_npz(path, dataset)
         if magic and h5py.is_hdf5(path):
             with open_hdf5(path) as file:
-                opener = open_matlab_hdf5 if magic == b"MATLAB" else _open_hdf5
+                opener = open_matlab_hdf5 if magic == b"MATLAB" else open_hdf5_scan
                 return opener(Node(path, file), dataset)
         # The earliest of MATLAB's formats has no mark of its own.
         if magic == b"MATLAB" or (0 in magic[:4] and path.suffix.lower() == ".mat"):
@@ -106,55 +104,3 @@ def _open_npz(path: Path, dataset: str | None) -> Contents:
                 return _open_npy(path, file, member.file_size, member.filename, compressed)
 
         return open_named(path, shapes, open_member, dataset and resolve(path, shapes, dataset))
-
-
-def _open_hdf5(root: Node, dataset: str | None) -> Contents:
-    """Open the scan that `dataset` names or lies in, or by default the first that there is."""
-    named = root / (dataset or "/")
-    if fault := named.broken_link():
-        raise fault
-    if named.is_group:
-        scans = {g.name: (g, g / "data") for g in root.children() if is_exchange(g)}
-        for entry in nexus_entries(root):
-            if frames := find_frames(entry):
-                scans[entry.name] = entry, frames
-        if cil.is_cil(root / cil.DATA):
-            return cil.open_cil(root / cil.DATA)
-        if names := [name for name in scans if f"{name}/".startswith(f"{named.name.rstrip('/')}/")]:
-            group, data = scans[names[0]]
-            contents = (open_exchange if is_exchange(group) else open_nexus)(group, data)
-            if len(names) > 1:
-                others = ", ".join(names[1:])
-                contents.notes.append(f"Read {names[0]}. With --dataset, read {others} instead.")
-            return contents
-    elif cil.is_cil(named):
-        return cil.open_cil(named)
-    elif len(named.shape or ()) >= 2 and is_exchange(named / ".."):
-        return open_exchange(named / "..", named)
-    elif len(named.shape or ()) >= 2:
-        for entry in nexus_entries(root):
-            if (frames := find_frames(entry)) and frames.shape == named.shape:
-                return open_nexus(entry, named)
-        if has_image_key(named):
-            return open_nexus(named / "..", named)
-    return _open_other_hdf5(root, named)
-
-
-def _open_other_hdf5(root: Node, named: Node) -> Contents:
-    if named.shape is None:
-        shapes = {node.name: node.shape or () for node in root.descendants()}
-        lack = f"has no dataset {named.name}" if named.target is None else None
-        lack = lack or "is neither NeXus nor Data Exchange, which has /exchange/data"
-        raise UnusableFile(
-            f"{root.path} {lack}. It holds {listing(shapes)}. "
-            "Name the array with dataset (--dataset), or as FILE::DATASET."
-        )
-
-    def open_dataset(name: str) -> DiskArray:
-        if (array := (root / name).array()) is None:
-            raise UnusableFile(f"{root / name} is empty.")
-        return array
-
-    beside = [n for n in (named / "..").children() if n.shape is not None or n.broken_link()]
-    shapes = {node.name: node.shape or () for node in beside}
-    return open_named(root.path, shapes, open_dataset, named.name, lambda n: (root / n).angles())

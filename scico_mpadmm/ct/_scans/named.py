@@ -15,6 +15,7 @@ _NAMES = {
     "darks": ("darks", "dark", "data_dark"),
 }
 _LIKE_ANGLES = re.compile("angle|theta", re.IGNORECASE)
+_MOST_LISTED = 8  # arrays, so that a message stays a line or two
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -71,7 +72,9 @@ def resolve(path: Path, shapes: Shapes, dataset: str) -> str:
 def listing(shapes: Shapes) -> str:
     """List the arrays that may be a scan, or if there are none, all."""
     names = [name for name in shapes if _can_be_scan(shapes[name])] or list(shapes)
-    return ", ".join(names[:8] + ["..."] * (len(names) > 8)) or "no arrays"
+    if len(names) > _MOST_LISTED:
+        names = [*names[:_MOST_LISTED], "..."]
+    return ", ".join(names) or "no arrays"
 
 
 def _stem(name: str) -> str:
