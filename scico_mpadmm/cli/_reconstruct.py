@@ -2,22 +2,21 @@
 
 import argparse
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ._cluster import dask_executor
 from ._console import say
 
+if TYPE_CHECKING:
+    from ..ct import Scan, VolumeResult
+
 _SCAN_OPTIONS = (
     *("dataset", "angles", "angle_unit", "view_axis", "rotation_axis"),
     *("values", "flats", "darks", "level_beam"),
-)
-_SETTINGS = (
-    *("center", "size", "pixel_size", "binning", "tv_weight", "data_term", "nonnegative"),
-    *("penalty", "maxiter", "tol", "rings", "tilt"),
-    *("bin_size", "source_distance", "detector_distance", "direction"),
 )
 
 
@@ -137,6 +136,8 @@ def run(args: argparse.Namespace) -> None:
     """Reconstruct the scan that `args` name."""
     from ..ct import load_scan, reconstruct_volume
     from ..ct._reconstruction.output import check_outputs
+    from ..ct._reconstruction.settings import Settings
+    from ..ct._scans.fields import some
 
     check_outputs(args.output, args.png, args.overwrite)
     _protect_inputs(args)
@@ -144,8 +145,9 @@ def run(args: argparse.Namespace) -> None:
     part = scan.select(rows=args.rows, views=args.views)
     say(*scan.notes)
     if part.shape != scan.shape:
-        say(f"Using {len(part.views)} views and {len(part)} row{'s' * (len(part) > 1)}.")
+        say(f"Using {len(part.views)} views and {some(len(part), 'row')}.")
 
+    setting_names = [field.name for field in fields(Settings)]  # each has an option of its name
     with _printing_log(), dask_executor(args.scheduler) as placement:
         result = reconstruct_volume(
             part,
@@ -154,29 +156,34 @@ def run(args: argparse.Namespace) -> None:
             png=args.png,
             overwrite=args.overwrite,
             **placement,
-            **_given(args, _SETTINGS),
+            **_given(args, [*setting_names, "tilt"]),
         )
 
-    weight = result.settings["tv_weight"]
-    fewest, most = result.iterations.min(), result.iterations.max()
-    details = [
-        f"{' x '.join(map(str, result.shape))} pixels",
-        f"{most if fewest == most else f'{fewest} to {most}'} iterations",
-        *([] if weight is None else [f"TV weight {weight:.3g}"]),
-    ]
-    say(*_describe_scale(result.settings, scan), f"Wrote {args.output}: {', '.join(details)}.")
+    say(*_describe_scale(result, scan), f"Wrote {args.output}: {_describe_result(result)}.")
     if args.png is not None:
         say(f"Wrote {args.png}.")
 
 
-def _describe_scale(settings: dict[str, Any], scan: Any) -> list[str]:
-    from ..ct._reconstruction.settings import length_at_axis
+def _describe_result(result: "VolumeResult") -> str:
+    fewest = result.iterations.min()
+    most = result.iterations.max()
+    iterations = f"{most}" if fewest == most else f"{fewest} to {most}"
+    details = [f"{' x '.join(map(str, result.shape))} pixels", f"{iterations} iterations"]
+    weight = result.settings["tv_weight"]
+    if weight is not None:
+        details.append(f"TV weight {weight:.3g}")
+    return ", ".join(details)
+
+
+def _describe_scale(result: "VolumeResult", scan: "Scan") -> list[str]:
+    from ..ct._reconstruction.settings import Settings
     from ..ct._scans.sinograms import length_unit
 
-    if settings["bin_size"] is None:
+    settings = Settings(**result.settings)
+    if settings.bin_size is None:
         return []
-    pixel = length_at_axis(settings) * settings["binning"] * settings["pixel_size"]
-    unit = length_unit(scan, settings["bin_size"])
+    pixel = settings.length_at_axis * settings.binning * settings.pixel_size
+    unit = length_unit(scan, settings.bin_size)
     width = f"{pixel:.5g} {unit or 'in the unit of the bin size'}"
     return [f"Scale: a pixel is {width}, and values are attenuation per {unit or 'that unit'}."]
 
@@ -190,7 +197,7 @@ def _protect_inputs(args: argparse.Namespace) -> None:
             raise ValueError(f"The output {args.output} holds the {name}. Choose another name.")
 
 
-def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+def _given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 

@@ -12,7 +12,8 @@ from ._phantom import salt_and_pepper, siemens_star
 from ._prepare.center import find_center
 from ._projectors.fan import FanRadon
 from ._projectors.radon import Radon
-from ._reconstruction.reconstruct import Reconstruction, reconstruct
+from ._reconstruction.reconstruct import reconstruct
+from ._reconstruction.result import Reconstruction
 from ._reconstruction.volume import VolumeResult, reconstruct_volume
 from ._scans.scan import Scan, load_scan
 

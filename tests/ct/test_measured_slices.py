@@ -53,7 +53,8 @@ def test_rings_fall_fourfold(seed):
 def test_a_centred_tube_keeps_its_wall(seed):
     tube = [el.disc(0, 0, 38, 0.02), el.disc(0, 0, 35, -0.02)]
     sinogram, wall = el.scan(tube, HALF, 2 * BINS), el.image(tube, 2 * BINS) > 0.019
-    found = ct.reconstruct(sinogram if seed is None else striped(sinogram, seed), HALF, rings=True)
+    data = sinogram if seed is None else striped(sinogram, seed)
+    found = ct.reconstruct(data, HALF, rings=np.True_ if seed else True)  # either kind of bool
     assert found.image[wall].mean() > 0.85 * ct.reconstruct(sinogram, HALF).image[wall].mean()
 
 

@@ -18,6 +18,7 @@ from scan_helpers import QUICK, WatchedStack, ellipse_sinogram, half_turn, small
 
 from scico_mpadmm import ConvergenceWarning, ct
 from scico_mpadmm.ct._reconstruction import slices as _slices
+from scico_mpadmm.ct._reconstruction.solve import solve_slice
 
 STACK, ANGLES = small_stack(5), half_turn(12)
 
@@ -34,9 +35,9 @@ def solved(monkeypatch):
 
     def spy(sinogram, *args, **kwargs):
         calls.append(sinogram)
-        return ct.reconstruct(sinogram, *args, **kwargs)
+        return solve_slice(sinogram, *args, **kwargs)
 
-    monkeypatch.setattr(_slices, "reconstruct", spy)
+    monkeypatch.setattr(_slices, "solve_slice", spy)
     return calls
 
 
@@ -88,7 +89,7 @@ def test_further_slices_compile_nothing(tmp_path, expected, caplog):
 def test_memory_does_not_grow_with_the_slices(tmp_path, monkeypatch):
     result = ct.reconstruct(STACK[0], ANGLES, **QUICK)
     result = type(result)(**{**vars(result), "image": np.zeros((200, 200), np.float32)})
-    monkeypatch.setattr(_slices, "reconstruct", lambda *args, **kwargs: result)
+    monkeypatch.setattr(_slices, "solve_slice", lambda *args, **kwargs: result)
 
     def peak(rows):
         np.save(path := tmp_path / f"{rows}.npy", np.zeros((rows, 100, 200), np.float32))

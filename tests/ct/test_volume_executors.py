@@ -15,6 +15,7 @@ from scan_helpers import QUICK, WatchedStack, half_turn, small_stack
 from scico_mpadmm import ct
 from scico_mpadmm.cli import _cluster, main
 from scico_mpadmm.ct._reconstruction import slices as _slices
+from scico_mpadmm.ct._reconstruction.solve import solve_slice
 
 STACK, ANGLES = small_stack(10), half_turn(12)
 
@@ -37,9 +38,9 @@ def test_failure_of_a_slice_is_raised_and_the_others_are_kept(tmp_path, monkeypa
     def fail_on_the_last(sinogram, *args, **kwargs):
         if np.array_equal(sinogram, STACK[-1]):
             raise RuntimeError("the worker failed")
-        return ct.reconstruct(sinogram, *args, **kwargs)
+        return solve_slice(sinogram, *args, **kwargs)
 
-    monkeypatch.setattr(_slices, "reconstruct", fail_on_the_last)
+    monkeypatch.setattr(_slices, "solve_slice", fail_on_the_last)
     with ThreadPoolExecutor(1) as executor, pytest.raises(RuntimeError, match="worker failed"):
         ct.reconstruct_volume(STACK, ANGLES, tmp_path / "v.npy", executor=executor, **QUICK)
     assert len(list(tmp_path.glob("v.npy.partial/slice-*"))) == len(STACK) - 1

@@ -1,7 +1,9 @@
 """What a volume infers once for all its slices, and how it goes on from an earlier release."""
 
 import dataclasses
+import inspect
 import json
+import pickle
 import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +19,7 @@ from scipy.io import savemat
 
 from scico_mpadmm import __version__, ct
 from scico_mpadmm.ct._reconstruction import partial, slices
+from scico_mpadmm.ct._reconstruction.settings import Settings
 from scico_mpadmm.ct._scans.arrays import HeldArray
 
 DISCS = [(2, -1, 18, 0.01), (10, 7, 6, 0.02), (-6, 3, 3, 0.03)]
@@ -31,16 +34,23 @@ def calls(monkeypatch):
     """The arguments with which each slice is solved, by a stand-in that compiles nothing."""
     made = []
 
-    def record(sinogram, angles, progress, **settings):
-        made.append({"sinogram": sinogram, "angles": angles, **settings})
+    def record(sinogram, angles, settings, progress):
+        made.append({"sinogram": sinogram, "angles": angles, **settings.as_keywords()})
         figures = dict.fromkeys((f.name for f in dataclasses.fields(ct.Reconstruction)), 1.0)
-        image = np.zeros((settings["size"],) * 2)
+        image = np.zeros((settings.size, settings.size))
         own = {"image": image, "converged": True, "notes": ("Rings: fitted.",), "residual": None}
         own |= dict.fromkeys(("rho_history", "residual_history"), np.ones((3, 2)))
         return ct.Reconstruction(**figures | own | {"misfit": sinogram[0, 0]})
 
-    monkeypatch.setattr(slices, "reconstruct", record)
+    monkeypatch.setattr(slices, "solve_slice", record)
     return made
+
+
+def test_settings_are_the_arguments_of_reconstruct_and_can_travel():
+    parameters = inspect.signature(ct.reconstruct).parameters
+    unstored = {"sinogram", "angles", "projector", "callback", "progress"}
+    defaults = {name: p.default for name, p in parameters.items() if name not in unstored}
+    assert pickle.loads(pickle.dumps(Settings())).as_keywords() == defaults
 
 
 @pytest.mark.parametrize(
@@ -157,9 +167,8 @@ def test_run_of_the_first_release_goes_on(tmp_path, calls, monkeypatch, from_fil
     sinograms, angles = RELEASED_STACK, half_turn(12)
     if from_file:
         np.save(tmp_path / "s.npy", RELEASED_STACK)
-        sinograms = dataclasses.replace(
-            ct.load_scan(tmp_path / "s.npy", view_axis=1, angles=angles), _air=np.ones(12)
-        )
+        scan = ct.load_scan(tmp_path / "s.npy", view_axis=1, angles=angles)
+        sinograms = dataclasses.replace(scan, _air=np.ones(12))
     call = {"output": tmp_path / "v.npy", "center": "auto", **QUICK}
     with pytest.raises(ValueError, match="rings was False, not True"):
         ct.reconstruct_volume(sinograms, angles, rings=True, **call)
@@ -191,7 +200,7 @@ def test_run_goes_on_with_what_it_had_inferred(tmp_path, calls, monkeypatch):
         ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center="auto")
     with pytest.raises(ValueError, match="tilt was"):
         ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center="auto", tilt=0)
-    monkeypatch.setattr("scico_mpadmm.ct._reconstruction.plan.fit_axis", None)
+    monkeypatch.setattr("scico_mpadmm.ct._reconstruction.axis.fit_axis", None)
     ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center="auto")
     assert_allclose([call["center"] for call in calls], [29, 30, 31, 31, 32], atol=0.1)
 

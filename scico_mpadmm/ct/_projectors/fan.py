@@ -1,5 +1,6 @@
 """The fan-beam projector."""
 
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -13,7 +14,17 @@ from .fan_kernels import back_project, project
 from .fan_tables import tabulate
 from .linear_pair import linear_pair
 
+DISTANCES = ("source_distance", "detector_distance")
+
 _transform = linear_pair("fan_radon", project, back_project)
+
+
+class LengthError(ValueError):
+    """Impossible lengths of a scanner. `names` are the arguments that may be at fault."""
+
+    def __init__(self, message: str, names: Collection[str] = ()) -> None:
+        super().__init__(message)
+        self.names = names
 
 
 class FanRadon(Projector):
@@ -98,29 +109,35 @@ class FanRadon(Projector):
         return jax.device_put(image.astype(self.input_dtype))
 
 
-def check_distances(source_distance: Any, detector_distance: Any) -> tuple[float, float]:
+def check_distances(
+    source_distance: float | None, detector_distance: float | None
+) -> tuple[float, float]:
     """Return the two distances of a fan, if both are given and in a possible order."""
     if (source_distance is None) != (detector_distance is None):
         missing = "source_distance" if source_distance is None else "detector_distance"
-        raise ValueError(
-            f"A fan beam needs both source_distance and detector_distance; {missing} is missing."
+        raise LengthError(
+            f"A fan beam needs both source_distance and detector_distance; {missing} is missing.",
+            DISTANCES,
         )
-    source = number("source_distance", source_distance, above=0)
-    detector = number("detector_distance", detector_distance, above=0)
+    source = _length("source_distance", source_distance)
+    detector = _length("detector_distance", detector_distance)
     if detector < source:
-        raise ValueError(
+        raise LengthError(
             f"detector_distance ({detector:g}) is less than source_distance ({source:g}). Both are "
-            "measured from the source: to the detector, and to the rotation axis."
+            "measured from the source: to the detector, and to the rotation axis.",
+            DISTANCES,
         )
     return source, detector
 
 
-def fan_distance(source_distance: Any, detector_distance: Any, bin_size: Any) -> float:
+def fan_distance(
+    source_distance: float | None, detector_distance: float | None, bin_size: float | None
+) -> float:
     """Return the distance from the source to the detector in bins; infinity for parallel beams.
 
     With the image measured in bins as seen at the axis, this one length describes a fan.
     """
-    width = 1.0 if bin_size is None else number("bin_size", bin_size, above=0)
+    width = 1.0 if bin_size is None else _length("bin_size", bin_size)
     if source_distance is None and detector_distance is None:
         return np.inf
     return check_distances(source_distance, detector_distance)[1] / width
@@ -129,11 +146,19 @@ def fan_distance(source_distance: Any, detector_distance: Any, bin_size: Any) ->
 def check_source(source_distance: float, reach: float) -> None:
     """Refuse a source that would pass through an image whose corners `reach` so far."""
     if source_distance <= reach:
-        raise ValueError(
+        raise LengthError(
             f"source_distance ({source_distance:g}) puts the source inside the image, whose "
             f"corners are {reach:.4g} from the axis. Check that source_distance and "
-            "detector_distance are in bins, or in the unit of bin_size where that is given."
+            "detector_distance are in bins, or in the unit of bin_size where that is given.",
+            (*DISTANCES, "bin_size"),
         )
+
+
+def _length(name: str, value: float | None) -> float:
+    try:
+        return number(name, value, above=0)
+    except ValueError as error:
+        raise LengthError(str(error), (name,)) from None
 
 
 def _ray_weights(angles: np.ndarray, tilt: np.ndarray) -> np.ndarray:

@@ -1,15 +1,17 @@
 """The grid on which a slice is solved, and the way from it to the image that was asked for."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
+from scico.linop import LinearOperator
 
 from .._prepare.extent import Shadow
 from .._projectors.geometry import projector_for
-from .settings import check_memory, distance_in_bins, length_at_axis
+from .memory import check_memory
+from .settings import Settings
 
 _GROWTH = 1.1  # from one width of margin to the next, so that a volume's slices share a few
 
@@ -17,7 +19,7 @@ _GROWTH = 1.1  # from one width of margin to the next, so that a volume's slices
 class Grid(NamedTuple):
     """A projector and what the problem needs to know of it. Lengths are in bins after binning."""
 
-    projector: Any
+    projector: LinearOperator
     center: float
     pixel: float  # side of a pixel
     gain: float = 1.0  # mass that a pixel has in a view
@@ -29,20 +31,24 @@ class Grid(NamedTuple):
         return x[self.margin : -self.margin, self.margin : -self.margin] if self.margin else x
 
 
-def own_grid(sinogram: NDArray, angles: NDArray, settings: dict[str, Any]) -> Grid:
+def own_grid(sinogram: NDArray, angles: NDArray, settings: Settings) -> Grid:
     """Return the grid that `settings` describe, widened to hold the object of a binned sinogram."""
-    size, pixel, binning = settings["size"], settings["pixel_size"], settings["binning"]
-    center = (settings["center"] + 0.5) / binning - 0.5
-    distance = distance_in_bins(settings) / binning
+    size = settings.settled_size
+    pixel = settings.pixel_size
+    binning = settings.binning
+    center = (settings.settled_center + 0.5) / binning - 0.5
+    distance = settings.distance_in_bins / binning
     margin = _margin(Shadow(sinogram, angles, center, distance).needed, size, pixel, distance)
     side = size + 2 * margin
     check_memory(side, len(angles), f"An object {side} pixels wide")
     A = projector_for(side, tuple(angles), pixel, center, sinogram.shape[1], distance)
-    unit = 1 / (pixel**2 * binning * length_at_axis(settings)) if settings["bin_size"] else 1.0
+    unit = 1.0
+    if settings.bin_size is not None:
+        unit = 1 / (pixel**2 * binning * settings.length_at_axis)
     return Grid(A, center, pixel, margin=margin, unit=unit)
 
 
-def given_grid(projector: Any) -> Grid:
+def given_grid(projector: LinearOperator) -> Grid:
     """Return the grid of a user's projector, measured by the shadow that it gives a disc."""
     shape = projector.input_shape
     radius = max(min(shape) / 4, 1)
@@ -52,7 +58,9 @@ def given_grid(projector: Any) -> Grid:
     if not (np.isfinite(shadow).all() and shadow.any()):
         raise ValueError("projector gives zeros or NaN for an object in the middle of the image.")
     mass = shadow.sum(axis=1).mean()
-    gain, pixel = mass / disc.sum(), mass / shadow.max(axis=1).mean() / (np.pi * radius / 2)
+    gain = mass / disc.sum()
+    width = mass / shadow.max(axis=1).mean()  # of a box with the shadow's mass and height, in bins
+    pixel = width / (np.pi * radius / 2)
     center = np.average(np.arange(shadow.shape[1]), weights=shadow.sum(axis=0))
     return Grid(projector, float(center), float(pixel), float(gain))
 

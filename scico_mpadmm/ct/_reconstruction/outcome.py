@@ -1,63 +1,106 @@
 """How the slices of a volume turned out, said once for them all."""
 
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...optimize import ConvergenceWarning
-from .misfit import MOST_MISFIT, warn_of_misfit
+from .misfit import MOST_MISFIT, SETTLED, warn_of_misfit
+from .settings import Settings
+from .slices import Fields
 
-_PER_SLICE = ("converged", "iterations", "excluded", "tv_weight", "misfit")
-_SETTLED = 100  # iterations after which a misfit is no longer that of an unfinished run
+_MOST_LISTED = 10  # blank slices, so that the warning stays a line
 
 
-def collect_outcome(slices: Iterable[dict[str, Any]]) -> tuple[dict[str, list[Any]], list[str]]:
-    """Return a list over the `slices` for each of their figures, and a summary of their notes."""
-    outcome: dict[str, list[Any]] = {name: [] for name in _PER_SLICE}
-    topics: dict[str, Counter[str]] = {}
+@dataclass
+class Outcome:
+    """The figures of the slices, in a list over them all for each, and a summary of their notes."""
+
+    converged: list[bool] = field(default_factory=list)
+    iterations: list[int] = field(default_factory=list)
+    excluded: list[int] = field(default_factory=list)
+    tv_weight: list[float] = field(default_factory=list)
+    misfit: list[float] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def blank(self, shape: tuple[int, ...]) -> NDArray:
+        """Tell for each slice, from sinograms of this `shape`, whether it had no measured value."""
+        _, views, bins = shape
+        return np.array(self.excluded) == views * bins
+
+
+def collect_outcome(slices: Iterable[Fields]) -> Outcome:
+    """Gather the figures and the notes of the `slices`, keeping none of their images."""
+    outcome = Outcome()
+    topics: defaultdict[str, Counter[str]] = defaultdict(Counter)
     for fields in slices:
-        for name, values in outcome.items():
-            values.append(fields.get(name, 0.0))  # a blank slice has no misfit
+        outcome.converged.append(fields["converged"])
+        outcome.iterations.append(fields["iterations"])
+        outcome.excluded.append(fields["excluded"])
+        outcome.tv_weight.append(fields["tv_weight"])
+        outcome.misfit.append(fields.get("misfit", 0.0))  # a blank slice has none
         for note in map(str, fields.get("notes", ())):
-            topics.setdefault(note.partition(":")[0], Counter())[note] += 1
-    rows, notes = len(outcome["converged"]), []
-    for variants in topics.values():
-        varying = ", with figures that vary" if len(variants) > 1 else ""
-        share = f" (in {variants.total()} of {rows} slices{varying})" if rows > 1 else ""
-        notes.append(f"{variants.most_common(1)[0][0].removesuffix('.')}{share}.")
-    return outcome, notes
+            topic = note.partition(":")[0]
+            topics[topic][note] += 1
+    rows = len(outcome.converged)
+    outcome.notes = [_summary(variants, rows) for variants in topics.values()]
+    return outcome
 
 
-def warn_of_outcome(
-    outcome: dict[str, list[Any]], settings: dict[str, Any], shape: tuple[int, ...]
-) -> None:
+def warn_of_outcome(outcome: Outcome, settings: Settings, shape: tuple[int, ...]) -> None:
     """Warn of values that were left out, and of slices that are blank, unfinished or unfitting."""
-    rows, values = shape[0], shape[1] * shape[2]
-    converged, iterations, excluded, _, misfit = map(np.array, outcome.values())
-    blank = excluded == values
-
-    def which(chosen: np.ndarray) -> str:
-        return "The image" if rows == 1 else f"{chosen.sum()} of {rows} slices"
-
-    if excluded.any():
+    rows, views, bins = shape
+    if excluded := sum(outcome.excluded):
         warnings.warn(
-            f"{excluded.sum()} of {rows * values} values were not measured (NaN, dead pixels, or "
+            f"{excluded} of {rows * views * bins} values were not measured (NaN, dead pixels, or "
             "counts at or below the dark level) and were left out of the data term.",
             stacklevel=3,
         )
+
+    blank = outcome.blank(shape)
     if blank.any():
-        listed = ", ".join(map(str, np.flatnonzero(blank)[:10])) + ", ..." * int(blank.sum() > 10)
-        warnings.warn(f"Slices with no measured value are stored as zeros: {listed}.", stacklevel=3)
-    if settings["tol"] > 0 and (short := ~converged & ~blank).any():
+        message = f"Slices with no measured value are stored as zeros: {_listed(blank)}."
+        warnings.warn(message, stacklevel=3)
+
+    converged = np.array(outcome.converged)
+    short = ~converged & ~blank
+    if settings.settled_tol > 0 and short.any():
+        subject = "The image" if rows == 1 else _counted(short)
         warnings.warn(
-            f"{which(short)} did not reach tol={settings['tol']:g} within "
-            f"maxiter={settings['maxiter']} iterations. The last iterate is stored.",
+            f"{subject} did not reach tol={settings.tol:g} within "
+            f"maxiter={settings.maxiter} iterations. The last iterate is stored.",
             ConvergenceWarning,
             stacklevel=3,
         )
-    if (poor := (misfit > MOST_MISFIT) & (converged | (iterations >= _SETTLED))).any():
-        subject = which(poor) if rows == 1 else f"The image, in {which(poor)},"
+
+    misfit = np.array(outcome.misfit)
+    settled = converged | (np.array(outcome.iterations) >= SETTLED)
+    poor = settled & (misfit > MOST_MISFIT)
+    if poor.any():
+        subject = "The image" if rows == 1 else f"The image, in {_counted(poor)},"
         warn_of_misfit(float(np.median(misfit[poor])), subject)
+
+
+def _summary(variants: Counter[str], rows: int) -> str:
+    """Say the commonest of the notes on one topic, and how many of the slices have one."""
+    commonest, _ = variants.most_common(1)[0]
+    sentence = commonest.removesuffix(".")
+    if rows == 1:
+        return f"{sentence}."
+    varying = ", with figures that vary" if len(variants) > 1 else ""
+    return f"{sentence} (in {variants.total()} of {rows} slices{varying})."
+
+
+def _counted(chosen: NDArray) -> str:
+    return f"{chosen.sum()} of {len(chosen)} slices"
+
+
+def _listed(chosen: NDArray) -> str:
+    indices = [str(index) for index in np.flatnonzero(chosen)]
+    if len(indices) > _MOST_LISTED:
+        indices = [*indices[:_MOST_LISTED], "..."]
+    return ", ".join(indices)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..._files import atomic_path
 from ..._plot import plot_convergence
-from .reconstruct import Reconstruction
+from .result import Reconstruction
 
 
 def save_picture(path: Path, result: Reconstruction, title: str) -> None:

@@ -1,6 +1,7 @@
 """Describing a run so that it can be taken up again, also by a later release."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ from numpy.typing import NDArray
 
 from ... import __version__
 from .._scans.sinograms import Scan, as_first_released
+from .checks import check_settings
 from .plan import Plan, checked_tilt
-from .settings import check_settings
+from .settings import Settings, is_auto
 from .source import Source
 
 # What the first release did without having a setting for it.
@@ -30,11 +32,11 @@ def describe_run(plan: Plan, source: Source, angles: NDArray) -> dict[str, Any]:
         "version": __version__,
         "shape": list(source.shape),
         "angles": angles.astype(np.float64).tolist(),
-        "center_found": "center" in plan.inferred,
+        "center_found": "center" in list(plan.inferred),
         "tilt": plan.tilt,
-        "inferred": plan.inferred,
-        "notes": plan.notes,
-        **plan.settings,
+        "inferred": list(plan.inferred),
+        "notes": list(plan.notes),
+        **plan.settings.as_keywords(),
     }
 
 
@@ -71,30 +73,40 @@ def resumed_plan(
     earlier: dict[str, Any],
     source: Source,
     angles: NDArray,
-    given: dict[str, Any],
+    given: Settings,
     tilt: float | str,
 ) -> Plan:
     """Take what the caller leaves open from the `earlier` run, in place of inferring it again.
 
     Another machine or release might infer it differently, and the slices would not match.
     """
-    inferred = earlier.get("inferred", ["center"] if earlier.get("center_found") else [])
-    as_begun = (
-        "An earlier release began this run, so it goes on with the axis at bin "
-        f"{earlier.get('center')} in every row, and without fitting rings or levelling the beam."
-    )
-    notes = earlier.get("notes", [as_begun])
-    plan = Plan({}, checked_tilt(tilt), [], notes)
     left_open = {
-        "center": given.get("center") == "auto",
-        "size": given.get("size") is None,
-        "direction": given.get("direction", "auto") == "auto",
-        "tilt": tilt == "auto",
+        "center": is_auto(given.center),
+        "size": given.size is None,
+        "direction": is_auto(given.direction),
+        "tilt": is_auto(tilt),
     }
-    plan.inferred = [name for name in inferred if left_open.get(name)]
-    taken = {name: earlier[name] for name in plan.inferred}
-    plan.tilt = taken.pop("tilt", plan.tilt)
-    if is_from_first_release(earlier) and given.get("rings", "auto") == "auto":
+    inferred = tuple(name for name in _inferred_then(earlier) if left_open.get(name))
+    taken = {name: earlier[name] for name in inferred}
+    slope = taken.pop("tilt", checked_tilt(tilt))
+    if is_from_first_release(earlier) and is_auto(given.rings):
         taken["rings"] = False
-    plan.settings = check_settings(source.shape[1:], angles, **given | taken)
-    return plan
+    settings = check_settings(source.shape[1:], angles, replace(given, **taken))
+    return Plan(settings, slope, inferred, _notes_then(earlier))
+
+
+def _inferred_then(earlier: dict[str, Any]) -> list[str]:
+    """Return the names of the settings that the `earlier` run inferred."""
+    if not is_from_first_release(earlier):
+        return earlier["inferred"]
+    return ["center"] if earlier.get("center_found") else []
+
+
+def _notes_then(earlier: dict[str, Any]) -> tuple[str, ...]:
+    """Return the notes of the `earlier` run, or say how one that kept none goes on."""
+    if "notes" in earlier:
+        return tuple(earlier["notes"])
+    return (
+        "An earlier release began this run, so it goes on with the axis at bin "
+        f"{earlier.get('center')} in every row, and without fitting rings or levelling the beam.",
+    )

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -14,10 +15,13 @@ from numpy.typing import NDArray
 
 from ...optimize import ConvergenceWarning
 from .._prepare.preprocess import bin_detector
+from .checks import check_settings
 from .partial import digest_of
-from .reconstruct import Reconstruction, reconstruct
+from .result import Reconstruction
+from .settings import Settings
+from .solve import solve_slice
 
-Fields = dict[str, Any]
+Fields = dict[str, Any]  # those of a Reconstruction, as the file of a finished slice holds them
 
 _IMPORTED_BY = os.getpid()
 _FIT = ("sinogram", "residual")
@@ -35,7 +39,7 @@ class Slice(NamedTuple):
 def solve_slices(
     slices: Iterator[Slice],
     angles: NDArray,
-    settings: dict[str, Any],
+    settings: Settings,
     executor: Executor | None,
     window: int,
     progress: bool | None,
@@ -45,7 +49,7 @@ def solve_slices(
     Args:
         slices: The slices, which are drawn only as they are needed.
         angles: Angle of each view in radians.
-        settings: Resolved arguments of :func:`reconstruct`.
+        settings: The settings that the slices share, with nothing left to infer.
         executor: Where to run, or ``None`` for this process.
         window: Most slices that are with the executor at a time.
         progress: Whether a slice run in this process shows a bar of its own.
@@ -58,7 +62,7 @@ def solve_slices(
     pending: dict[Future[Fields], tuple[int, Fields]] = {}
     try:
         # Threads share the warning filters, and may leave them as another thread had set them.
-        with _without_slice_warnings():
+        with _without_convergence_warnings():
             while True:
                 for one in islice(slices, window - len(pending)):
                     task = (*_binned(one, settings), angles, one.pictured, False)
@@ -81,20 +85,28 @@ def as_reconstruction(fields: Fields) -> Reconstruction:
     return Reconstruction(**{name: fields[name] for name in names if name in fields})
 
 
-def _binned(one: Slice, settings: dict[str, Any]) -> tuple[NDArray, dict[str, Any]]:
+def _binned(one: Slice, settings: Settings) -> tuple[NDArray, Settings]:
     """Bin a slice before it travels, and restate its settings for the coarser detector."""
-    factor, settings = settings["binning"], settings | {"center": one.center}
+    factor = settings.binning
     if factor == 1:
-        return one.sinogram, settings
+        return one.sinogram, replace(settings, center=one.center)
     sinogram = bin_detector(one.sinogram, factor)
     center = min((one.center + 0.5) / factor, sinogram.shape[1]) - 0.5
-    settings |= {"binning": 1, "center": center}
-    if settings["bin_size"] is not None:
-        settings["bin_size"] *= factor
-    elif settings["source_distance"] is not None:
-        settings["source_distance"] /= factor
-        settings["detector_distance"] /= factor
-    return sinogram, settings
+    settings = replace(settings, binning=1, center=center)
+    return sinogram, _with_wider_bins(settings, factor)
+
+
+def _with_wider_bins(settings: Settings, factor: int) -> Settings:
+    """Restate the lengths of the same scanner for bins that are `factor` times as wide."""
+    if settings.bin_size is not None:
+        return replace(settings, bin_size=settings.bin_size * factor)
+    if settings.source_distance is None or settings.detector_distance is None:
+        return settings
+    return replace(
+        settings,
+        source_distance=settings.source_distance / factor,
+        detector_distance=settings.detector_distance / factor,
+    )
 
 
 def _as_measured(one: Slice) -> Fields:
@@ -105,7 +117,7 @@ def _as_measured(one: Slice) -> Fields:
 
 def _solve(
     sinogram: NDArray,
-    settings: dict[str, Any],
+    settings: Settings,
     angles: NDArray,
     pictured: bool,
     progress: bool | None,
@@ -116,18 +128,18 @@ def _solve(
             "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
         )
     if not np.isfinite(sinogram).any():  # a dead detector row must not stop a volume
-        image = np.zeros((settings["size"],) * 2, np.float32)
+        image = np.zeros((settings.settled_size, settings.settled_size), np.float32)
         return {"converged": False, "iterations": 0, "tv_weight": 0.0, "image": image}
-    with _without_slice_warnings():
-        result = reconstruct(sinogram, angles, progress=progress, **settings)
+    check_settings(sinogram.shape, angles, settings)  # a worker may have less memory
+    with _without_convergence_warnings():
+        result = solve_slice(sinogram, angles, settings, progress=progress)
     fields = {f.name: getattr(result, f.name) for f in dataclasses.fields(result)}
     return {k: v for k, v in fields.items() if v is not None and (pictured or k not in _FIT)}
 
 
 @contextmanager
-def _without_slice_warnings() -> Iterator[None]:
+def _without_convergence_warnings() -> Iterator[None]:
     """Silence what the volume reports once for all its slices."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=ConvergenceWarning)
-        warnings.filterwarnings("ignore", message=".*(left out|does not fit the data|span only)")
         yield

@@ -10,8 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._scans.arrays import held
-from .._scans.sinograms import Scan, expect_reading
+from .._scans.contents import Geometry
+from .._scans.sinograms import Scan, expect_reading, stated_geometry
 from .._scans.stack import RowReader, Stack
+
+SAMPLE_ROWS = 7  # enough for a line through their axes, even if some show no object
 
 
 class Source:
@@ -21,6 +24,7 @@ class Source:
         shape: The numbers of rows, views and bins.
         scan: The sinograms, if they are a :class:`Scan`.
         rows: The detector row of each sinogram.
+        geometry: What their file states of its scanner.
     """
 
     def __init__(self, sinograms: Any, chunk_size: int) -> None:
@@ -29,11 +33,17 @@ class Source:
         self._chunk_size = chunk_size
         self.shape: tuple[int, ...] = tuple(self._stack.shape)
         self.rows = self.scan.rows if self.scan else range(self.shape[0])
+        self.geometry = stated_geometry(self.scan) if self.scan else Geometry()
         self._whole: NDArray | None = None
         self._reader = None
         if isinstance(self._stack, h5py.Dataset):
             array = held(Path(self._stack.file.filename), self._stack)
             self._reader = RowReader(Stack(array, (0, 1, 2)), self.rows)
+
+    @property
+    def from_middle(self) -> NDArray:
+        """How many detector rows each sinogram lies beyond the middle of them all."""
+        return np.array(self.rows) - (self.rows[0] + self.rows[-1]) / 2
 
     def prepare(self, folder: Path) -> None:
         """Copy a file that is slow to read by rows, for as long as it is read, to `folder`."""
@@ -50,8 +60,9 @@ class Source:
             block = self._read(chunk[0], chunk[-1] + 1)
             yield from ((index, block[index - chunk[0]]) for index in chunk)
 
-    def sample(self, count: int) -> dict[int, NDArray]:
-        """Read up to `count` sinograms that are spread over the stack, by their indices."""
+    def sample(self) -> dict[int, NDArray]:
+        """Read a few sinograms that are spread over the stack, by their indices."""
+        count = SAMPLE_ROWS
         spread = sorted({(2 * k + 1) * len(self.rows) // (2 * count) for k in range(count)})
         if len(self.rows) <= 2 * self._chunk_size:  # so few are read only once
             self._whole = self._read(0, len(self.rows))

@@ -1,30 +1,26 @@
 """Reconstructing a stack of sinograms into a file, a slice at a time."""
 
-import logging
 import os
 from concurrent.futures import Executor
-from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from tqdm import tqdm
 
-from ... import __version__
 from ..._checks import integer
-from ..._files import check_writable
-from .._scans.sinograms import Scan, length_unit
-from .outcome import collect_outcome, warn_of_outcome
-from .output import check_outputs, check_space, write_output
-from .partial import PartialRun, digest_of
-from .plan import Plan, given_settings, make_plan
-from .resume import as_read_then, describe_run, is_from_first_release, resumed_plan
-from .slices import Slice, as_reconstruction, solve_slices
+from .._scans.sinograms import Scan
+from .given import given_settings
+from .outcome import warn_of_outcome
+from .output import check_outputs
+from .partial import PartialRun
+from .plan import make_plan
+from .resume import as_read_then, is_from_first_release, resumed_plan
+from .run import Run
 from .source import Source
 
-_LOG = logging.getLogger(__package__)
+_CHUNKS_AT_ONCE = 2  # with an executor, so that its workers are busy while the next is read
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,14 +97,16 @@ def reconstruct_volume(
         OSError: If an output exists or cannot be written.
         MemoryError: If a slice cannot fit in memory.
     """
-    output, picture = Path(output), None if png is None else Path(png)
+    output = Path(output)
+    picture = None if png is None else Path(png)
     check_outputs(output, picture, overwrite)
-    chunk_size, angles = integer("chunk_size", chunk_size), np.asarray(angles)
+    chunk_size = integer("chunk_size", chunk_size)
+    angles = np.asarray(angles)
+
     partial = PartialRun(output)
     earlier = partial.earlier_run()
     if isinstance(sinograms, Scan):
-        if output.exists() and output.samefile(sinograms.path):
-            raise ValueError(f"The output {output} is the scan itself. Choose another name.")
+        _protect_scan(sinograms, output)
         if earlier is not None and is_from_first_release(earlier):
             sinograms, angles = as_read_then(sinograms, angles, earlier)
     source = Source(sinograms, chunk_size)
@@ -118,74 +116,26 @@ def reconstruct_volume(
         plan = make_plan(source, angles, given, tilt)
     else:
         plan = resumed_plan(earlier, source, angles, given, tilt)
-    run = describe_run(plan, source, angles)
-    rows, size = source.shape[0], plan.settings["size"]
-    kept = [index for index in range(rows) if partial.holds(index)]
-    check_space(output, 4 * size**2 * (2 * rows - len(kept)))  # the slices, then the volume
-    partial.begin(run)
-    for note in plan.notes:
-        _LOG.info("%s", note)
 
-    done = {index for index, s in source.read(kept) if partial.verify(index, digest_of(s))}
-    if done:
-        _LOG.info("Going on from the %d of %d slices in %s.", len(done), rows, partial.folder)
-    centers = plan.centers(source)
-    unfinished = source.read([index for index in range(rows) if index not in done])
-    todo = (Slice(index, s, centers[index], index == rows // 2) for index, s in unfinished)
-    # A lone slice shows its iterations, as a bar of one step would tell nothing.
-    alone = rows == 1 and executor is None
-    slices = solve_slices(todo, angles, plan.settings, executor, 2 * chunk_size, alone and progress)
-    hidden = True if alone else None if progress is None else not progress
-    with closing(slices), tqdm(total=rows, initial=len(done), unit="slice", disable=hidden) as bar:
-        for index, fields in slices:
-            partial.save(index, fields)
-            bar.update()
-
-    outcome, notes = collect_outcome(map(partial.load, range(rows)))
-    measured = np.flatnonzero(np.array(outcome["excluded"]) < np.prod(source.shape[1:]))
-    if not measured.size:
-        partial.discard()
-        raise ValueError("sinograms has no measured value: all are NaN, dead or at the dark level.")
-    for note in notes:
-        _LOG.info("%s", note)
-    shape = (size, size) if rows == 1 else (rows, size, size)
-    record = {
-        "version": __version__,
-        "settings": plan.settings,
-        **{name: run[name] for name in ("angles", "center_found", "tilt")},
-        "notes": plan.notes + notes,
-        "slices": outcome | {"center": centers},
-        **({} if source.scan is None else {"scan": _describe_scan(source.scan, plan)}),
-    }
-    middle = int(measured[np.argmin(np.abs(measured - rows // 2))])
-    shown = partial.load(middle)
-    images = (partial.load(index)["image"] for index in range(rows))
-    write_output(output, images, shape, record, workspace=partial.folder, overwrite=overwrite)
-    partial.discard()
-    if picture is not None:
-        check_writable(picture, overwrite)
-        _draw(picture, shown, source.rows[middle], source.shape[1])
+    run = Run(source, angles, plan, partial, output)
+    unfinished = run.begin()
+    run.solve(unfinished, executor, _CHUNKS_AT_ONCE * chunk_size, progress)
+    outcome = run.collect()
+    run.write(outcome, picture, overwrite)
     warn_of_outcome(outcome, plan.settings, source.shape)
     return VolumeResult(
-        output,
-        shape,
-        plan.settings,
-        **{k: np.array(outcome[k]) for k in ("converged", "iterations", "excluded", "misfit")},
-        centers=np.array(centers),
-        notes=tuple(record["notes"]),
+        path=output,
+        shape=run.shape,
+        settings=plan.settings.as_keywords(),
+        converged=np.array(outcome.converged),
+        iterations=np.array(outcome.iterations),
+        excluded=np.array(outcome.excluded),
+        centers=np.array(plan.centers(source)),
+        misfit=np.array(outcome.misfit),
+        notes=(*plan.notes, *outcome.notes),
     )
 
 
-def _describe_scan(scan: Scan, plan: Plan) -> dict[str, Any]:
-    selection = {"rows": scan.rows, "views": scan.views}
-    ranges = {name: [r.start, r.stop, r.step] for name, r in selection.items()}
-    unit = length_unit(scan, plan.settings["bin_size"])
-    return {"name": scan.path.name, **ranges, "notes": list(scan.notes), "length_unit": unit}
-
-
-def _draw(path: Path, fields: dict[str, Any], row: int, views: int) -> None:
-    from .picture import save_picture  # Matplotlib is slow to import
-
-    result = as_reconstruction(fields)
-    title = f"Row {row}: {views} views, axis at bin {result.center:.2f}"
-    save_picture(path, result, f"{title}, TV weight {result.tv_weight:.3g}")
+def _protect_scan(scan: Scan, output: Path) -> None:
+    if output.exists() and output.samefile(scan.path):
+        raise ValueError(f"The output {output} is the scan itself. Choose another name.")

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from .contents import Geometry
 NAMES = ("bin_size", "source_distance", "detector_distance")
 
 
-def lengths_of(geometry: Geometry, path: Path, given: dict[str, Any]) -> dict[str, Any]:
+def lengths_of(geometry: Geometry, path: Path, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the lengths for ``reconstruct``: the `given` ones, and the file's for the rest.
 
     A parallel beam takes the file's bin size only if that is given as ``"file"``. A
