@@ -8,6 +8,7 @@ from scan_helpers import SCANS, half_turn, needs_scans, small_stack, write_hdf5
 from scipy.io import savemat
 
 from scico_mpadmm.ct import load_scan
+from scico_mpadmm.ct._scans.sinograms import stated_geometry
 
 STACK, DEGREES = small_stack(4), np.arange(0, 360, 30.0)
 BEAM = 4000 * (1 + 0.2 * np.arange(4))[:, None] + np.zeros(24)
@@ -198,8 +199,8 @@ def test_cil(tmp_path, source, origin, direction):
     scan = load_scan(write_hdf5(tmp_path / "s.nxs", parts, attrs))
     assert_is_the_scan(scan)
     assert scan.geometry == {"bin_size": 0.5, "source_distance": 100, "detector_distance": 150}
-    assert scan._geometry.direction == direction
-    assert scan._geometry.axis_offset == pytest.approx(-1.2 if "right" in origin else 1.2)
+    assert stated_geometry(scan).direction == direction
+    assert stated_geometry(scan).axis_offset == pytest.approx(-1.2 if "right" in origin else 1.2)
 
 
 def save_old(path, variables):

@@ -168,7 +168,8 @@ def test_run_of_the_first_release_goes_on(tmp_path, calls, monkeypatch, from_fil
     if from_file:
         np.save(tmp_path / "s.npy", RELEASED_STACK)
         scan = ct.load_scan(tmp_path / "s.npy", view_axis=1, angles=angles)
-        sinograms = dataclasses.replace(scan, _air=np.ones(12))
+        levelled = dataclasses.replace(scan._file, air=np.ones(12))
+        sinograms = dataclasses.replace(scan, _file=levelled)
     call = {"output": tmp_path / "v.npy", "center": "auto", **QUICK}
     with pytest.raises(ValueError, match="rings was False, not True"):
         ct.reconstruct_volume(sinograms, angles, rings=True, **call)

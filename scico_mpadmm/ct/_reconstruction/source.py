@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._scans.arrays import held
 from .._scans.contents import Geometry
-from .._scans.sinograms import Scan, expect_reading, stated_geometry
+from .._scans.sinograms import Scan, reader_of, stated_geometry
 from .._scans.stack import RowReader, Stack
 
 SAMPLE_ROWS = 7  # enough for a line through their axes, even if some show no object
@@ -49,7 +49,7 @@ class Source:
         """Copy a file that is slow to read by rows, for as long as it is read, to `folder`."""
         at_a_time = min(self._chunk_size, len(self.rows))
         if self.scan:
-            expect_reading(self.scan, at_a_time, folder)
+            reader_of(self.scan).expect(at_a_time, folder)
         elif self._reader:
             self._reader.expect(at_a_time, folder)
 

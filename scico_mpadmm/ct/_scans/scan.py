@@ -16,6 +16,7 @@ from .fields import Fields, find_frames, replace_frames, some, without_blanks
 from .formats import open_contents, read_angles, split_source
 from .layout import find_axes, looks_like_counts, turns_about_rows
 from .lengths import describe
+from .reader import ScanFile
 from .sinograms import Scan
 from .stack import Stack, spread_over
 
@@ -100,24 +101,23 @@ def load_scan(
         sample = line_integrals(sample, *(s.read(sampled) if s else None for s in fields[:2]))
     air = _air_to_level(sample, fields, notes) if level_beam else None
     if stated is HALF_TURN and (turn := infer_turn(finite_mean(sample, 0))):
-        radians, kind = turn[0], "full" if turn[0][-1] > 1.5 * np.pi else "half"
-        angle_note = f"{turn[1]} Give --angles if this is not an even {kind} turn."
+        radians, inference = turn
+        kind = "full" if radians[-1] > 1.5 * np.pi else "half"
+        angle_note = f"{inference} Give --angles if this is not an even {kind} turn."
 
     shape_note = (
         f"Scan: {views} views of {bins} bins in {some(rows, 'row')}. "
         f"Axis {axes[-2]} holds the views, {reason}."
     )
+    angles_inferred = stated is HALF_TURN or stated.from_names
+    file = ScanFile(data, fields, air, contents.geometry, angles_inferred)
     return Scan(
         path,
         radians,
         range(rows),
         range(views),
         notes=(shape_note, angle_note, value_note, *notes, *describe(contents.geometry)),
-        _data=data,
-        _fields=fields,
-        _air=air,
-        _geometry=contents.geometry,
-        _angles_inferred=stated is HALF_TURN or stated.from_names,
+        _file=file,
     )
 
 

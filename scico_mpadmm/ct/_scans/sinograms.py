@@ -5,15 +5,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
 from numpy.typing import NDArray
 
-from .._prepare.preprocess import line_integrals
 from .angles import HALF_TURN
 from .contents import Geometry
-from .fields import Fields
 from .lengths import lengths_of
-from .stack import RowReader, Stack, spread_over
+from .reader import ScanFile, ScanReader
+from .stack import spread_over
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,21 +35,17 @@ class Scan:
     rows: range
     views: range
     notes: tuple[str, ...] = field(repr=False)
-    _data: Stack = field(repr=False)
-    _fields: Fields | None = field(repr=False)  # None for line integrals
-    _air: NDArray | None = field(repr=False)  # the level to take from each view of the file
-    _geometry: Geometry = field(repr=False)
-    _angles_inferred: bool = field(repr=False)
+    _file: ScanFile = field(repr=False)
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """The numbers of rows, views and bins."""
-        return len(self.rows), len(self.views), self._data.shape[2]
+        return len(self.rows), len(self.views), self._file.data.shape[2]
 
     @property
     def bin_size(self) -> float | None:
         """The width of a bin, if the file states it: in millimetres, if it also states a unit."""
-        return self._geometry.bin_size
+        return self._file.geometry.bin_size
 
     @property
     def geometry(self) -> dict[str, float]:
@@ -60,13 +54,11 @@ class Scan:
         Raises:
             ValueError: If the file states a fan only in part.
         """
-        return lengths_of(self._geometry, self.path, {})
+        return lengths_of(self._file.geometry, self.path, {})
 
     @cached_property
-    def _readers(self) -> tuple[RowReader, list[RowReader | None]]:
-        fields = (self._fields or Fields())[:2]
-        frames = [RowReader(stack, self.rows) if stack else None for stack in fields]
-        return RowReader(self._data, self.rows, self.views), frames
+    def _reader(self) -> ScanReader:
+        return ScanReader(self._file, self.rows, self.views)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -76,14 +68,7 @@ class Scan:
             if not -len(self) <= operator.index(rows) < len(self):
                 raise IndexError(f"Row {rows} is not among the {len(self)} of the scan.")
             return self[rows : rows + 1 or None][0]
-        chosen = _narrow(self.rows, rows, "rows")
-        data, fields = self._readers
-        block = data.read(chosen)
-        if self._fields is not None:
-            block = line_integrals(block, *(r.read(chosen) if r else None for r in fields))
-        if self._air is not None:
-            block = block - self._air[self.views, None]
-        return np.where(np.isfinite(block), block, np.nan).astype(np.float32)
+        return self._reader.read(_narrow(self.rows, rows, "rows"))
 
     def select(self, *, rows: int | slice | None = None, views: slice | None = None) -> "Scan":
         """Return a part of the scan, without reading it.
@@ -101,34 +86,37 @@ class Scan:
         )
 
 
-def expect_reading(scan: Scan, at_a_time: int, folder: Path) -> None:
-    """Prepare `scan` for being read whole, `at_a_time` rows, with temporary files in `folder`."""
-    data, fields = scan._readers
-    for reader in filter(None, (data, *fields)):
-        reader.expect(at_a_time, folder)
+def reader_of(scan: Scan) -> ScanReader:
+    """Return the reader and the file behind `scan`, which are not for its users."""
+    return scan._reader  # noqa: SLF001 (the one way in, kept beside the class)
 
 
 def across_detector(scan: Scan, count: int) -> Scan:
     """Return up to `count` rows spread over the whole detector, whichever are selected."""
-    return replace(scan, rows=spread_over(scan._data.shape[0], count))
+    all_rows = reader_of(scan).file.data.shape[0]
+    return replace(scan, rows=spread_over(all_rows, count))
 
 
 def stated_geometry(scan: Scan) -> Geometry:
     """Return all that the file of `scan` states of its scanner."""
-    return scan._geometry
+    return reader_of(scan).file.geometry
 
 
 def length_unit(scan: Scan, bin_size: float | None) -> str | None:
     """Return the unit of `bin_size`, if it is the one that the file of `scan` states."""
-    return scan._geometry.unit if bin_size is not None and bin_size == scan.bin_size else None
+    if bin_size is None or bin_size != scan.bin_size:
+        return None
+    return stated_geometry(scan).unit
 
 
 def as_first_released(scan: Scan) -> Scan:
     """Return `scan` as the first release read it: not levelled, and by default a half turn."""
+    file = reader_of(scan).file
     angles = scan.angles
-    if scan._angles_inferred:
-        angles = HALF_TURN.in_radians(scan._data.shape[1], None)[0][scan.views]
-    return replace(scan, angles=angles, _air=None)
+    if file.angles_inferred:
+        half_turn, _ = HALF_TURN.in_radians(file.data.shape[1], None)
+        angles = half_turn[scan.views]
+    return replace(scan, angles=angles, _file=replace(file, air=None))
 
 
 def _narrow(available: range, part: int | slice, name: str) -> range:
