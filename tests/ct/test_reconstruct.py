@@ -2,38 +2,25 @@
 
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
-import reference
 import scico.optimize
 import small_problems as sp
-import suite
-from scico import functional, linop, loss
+from imaging_problems import blobs
+from reference_minimizer import tv_minimizer
+from scico import linop
 from scico.linop.xray import XRayTransform2D
 
 from scico_mpadmm import ADMM, ConvergenceWarning, ct
 
 STAR = Path(__file__).parents[3] / "shared" / "data" / "star_ct.npz"
 SIDE = 32
-GRADIENT = linop.FiniteDifference((SIDE, SIDE), append=0)
 
 
 def scan(views=12, seed=0):
     angles = np.linspace(0, np.pi, views, endpoint=False)
     A = ct.Radon((SIDE, SIDE), angles, dx=1.0)
-    return ct.salt_and_pepper(A(suite.shapes(np.random.default_rng(seed), SIDE)), 0.1), angles, A
-
-
-def minimizer(data_term, A, weight, nonnegative=False):
-    g_list = [data_term, weight * functional.L21Norm(), functional.NonNegativeIndicator()]
-    C_list, count = [A, GRADIENT, linop.Identity((SIDE, SIDE))], 2 + nonnegative
-    problem = suite.Problem(None, g_list[:count], C_list[:count], None)
-    return reference.pdhg(problem, tol=2e-4, rounds=20)
-
-
-def l1(sinogram):
-    return loss.Loss(y=jnp.asarray(sinogram), f=functional.L1Norm())
+    return ct.salt_and_pepper(A(blobs(np.random.default_rng(seed), SIDE)), 0.1), angles, A
 
 
 @pytest.mark.skipif(not STAR.exists(), reason="the reference data are not beside the checkout")
@@ -48,7 +35,7 @@ def test_the_papers_problem():
 def test_the_default_stop_at_any_scale(views, seed, compilations):
     sinogram, angles, A = scan(views, seed)
     result = ct.reconstruct(sinogram, angles, size=SIDE)
-    best = minimizer(l1(sinogram), A, result.tv_weight)
+    best = tv_minimizer(A, sinogram, result.tv_weight)
     assert sp.distance(result.image, best) < 2e-2
     assert result.rho_history.shape == result.residual_history.shape == (result.iterations, 2)
     compilations.clear()
@@ -64,7 +51,7 @@ def test_least_squares_and_non_negativity():
     result = ct.reconstruct(
         sinogram, angles, size=SIDE, data_term="l2", nonnegative=True, tv_weight=3
     )
-    best = minimizer(loss.SquaredL2Loss(y=jnp.asarray(sinogram)), A, 3.0, nonnegative=True)
+    best = tv_minimizer(A, sinogram, 3.0, squared=True, nonnegative=True)
     assert sp.distance(result.image, best) < 2e-2
     assert result.image.min() == 0 and result.rho_history.shape[1] == 3
 

@@ -1,9 +1,9 @@
 """Stopping on the relative residuals."""
 
+import imaging_problems as ip
 import numpy as np
 import pytest
 import small_problems as sp
-import suite
 from scico import functional, loss
 
 from scico_mpadmm import ADMM, ConvergenceWarning
@@ -36,8 +36,8 @@ def test_slow_progress_is_not_taken_for_convergence(rho):
 
 
 def test_independent_of_units():
-    problem = suite.build("nonnegative_lasso")
-    scaled = suite.in_units(problem, 2.0**10, [2.0**-10, 2.0**10])
+    problem = ip.nonnegative_lasso()
+    scaled = ip.in_units(problem, 2.0**10, [2.0**-10, 2.0**10])
     solvers = [ADMM(**p.arguments(), tol=1e-3, maxiter=500) for p in (problem, scaled)]
     for solver in solvers:
         solver.solve()

@@ -1,10 +1,10 @@
 """The five ways in which MpSRA fails in single precision, and what else "auto" promises."""
 
+import imaging_problems as ip
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import small_problems as sp
-import suite
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -18,15 +18,15 @@ def run(problem, **settings):
 
 
 def test_a_constraint_that_is_never_active():
-    problem = suite.build("deblur_inactive_bound")
+    problem = ip.nonnegative_deblur(background=0.5)
     solver = run(problem, maxiter=1000)
     assert solver.rho_history[:, 1].min() > np.exp(-10) * solver.rho_history[0, 1]
-    free = suite.Problem(problem.f, problem.g_list[:1], problem.C_list[:1], problem.solver)
+    free = ip.Problem(problem.f, problem.g_list[:1], problem.C_list[:1])
     assert sp.distance(solver.x, run(free, maxiter=1000).x) < 1e-4
 
 
 def test_running_on_after_convergence():
-    problem = suite.build("nonnegative_lasso")
+    problem = ip.nonnegative_lasso()
     A, y = np.asarray(problem.f.A.A, float), np.asarray(problem.f.y, float)
     solver = run(problem, rho_list=1.0, maxiter=200)
     support = np.asarray(solver.z_list[0]) > 1e-4
@@ -48,7 +48,7 @@ def test_ct_with_scicos_default_cg():
     g_list = [loss.Loss(y=y, f=functional.L1Norm()), 3.0 * functional.L21Norm()]
     C_list = [A, linop.FiniteDifference((32, 32), append=0)]
     best, default, stalling = (
-        run(suite.Problem(None, g_list, C_list, kind), rho_list=1.0, maxiter=count)
+        run(ip.Problem(None, g_list, C_list, kind), rho_list=1.0, maxiter=count)
         for kind, count in [
             (ct.PreconditionedCGSolver, 1500),
             (admm.LinearSubproblemSolver, 600),
@@ -72,7 +72,7 @@ def test_an_x_step_that_has_stopped():
 
 @pytest.mark.parametrize("start", [1e-6, 1e6])
 def test_l1_tv_from_far_off(start):
-    problem = suite.build("l1_tv_denoise")
+    problem = ip.l1_tv_denoise()
     tuned = {"rho_list": [11.0, 9.0], "penalty": "fixed"}  # the best that a search finds
     best = run(problem, **tuned, maxiter=5000).x
     assert sp.distance(run(problem, **tuned, maxiter=190).x, best) > 1e-3
@@ -85,22 +85,22 @@ def test_a_lasso_whose_solution_is_zero():
     assert np.all(solver.rho_history < np.exp(10) * solver.rho_history[0])
 
 
-@pytest.mark.parametrize("name", ["deblur_active_bound", "l1_tv_denoise", "nonnegative_lasso"])
-def test_the_start_and_the_iterates_do_not_depend_on_units(name):
-    problem, data = suite.build(name), 2.0**10
-    plain = run(suite.in_units(problem, 1.0, [1.0, 1.0]), maxiter=30)
-    scaled = run(suite.in_units(problem, data, [2.0**-10, 2.0**7]), maxiter=30)
+@pytest.mark.parametrize("build", [ip.nonnegative_deblur, ip.l1_tv_denoise, ip.nonnegative_lasso])
+def test_the_start_and_the_iterates_do_not_depend_on_units(build):
+    problem, data = build(), 2.0**10
+    plain = run(ip.in_units(problem, 1.0, [1.0, 1.0]), maxiter=30)
+    scaled = run(ip.in_units(problem, data, [2.0**-10, 2.0**7]), maxiter=30)
     assert sp.distance(scaled.x / data, plain.x) < 1e-4
 
 
 def test_the_total_change_is_bounded():
-    solver = run(suite.build("l1_tv_denoise"), penalty=rules.Auto(budget=4.0), maxiter=1000)
+    solver = run(ip.l1_tv_denoise(), penalty=rules.Auto(budget=4.0), maxiter=1000)
     change = np.abs(np.diff(np.log(solver.rho_history), axis=0)).sum(axis=0)
     assert np.all((change > 1) & (change <= 4))
 
 
 def test_it_wakes_up_for_a_changed_problem():
-    solver = run(suite.build("tv_denoise"), maxiter=3000)
+    solver = run(ip.tv_denoise(), maxiter=3000)
     solver.g_list[0].scale *= 5
     solver.maxiter = 40
     solver.solve()
