@@ -8,6 +8,8 @@ import pytest
 
 matplotlib.use("agg")
 
+SOLVER = "steps", "core", "tracing", "adapt", "planning", "optimize"
+
 # The tests are mostly compilation, which these halve. The examples run with XLA's defaults. XLA
 # aborts on a flag that it does not know, so they are set only for versions known to have them.
 if (0, 8) <= jax.__version_info__ < (0, 11):
@@ -25,6 +27,14 @@ def own_cache_folder(tmp_path_factory):
         for name in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
             patch.setenv(name, str(tmp_path_factory.getbasetemp() / "cache"))
         yield
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation(request):
+    """Optimise no machine code in the solver's tests, whose problems are too small to gain."""
+    jax.config.update("jax_disable_most_optimizations", request.path.parent.name in SOLVER)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

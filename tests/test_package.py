@@ -92,6 +92,13 @@ def test_imports_point_down_the_layers():
     assert upward == []
 
 
+def test_only_the_adapter_imports_scicos_classes_below_the_optimizers():
+    below = "rules", "_kernels", "_steps", "_core", "_planning"
+    theirs = [(path, name) for path, name in imports() if name[0] == "scico"]
+    knowing = [(str(path), name) for path, name in theirs if path.parts[0] in below]
+    assert [(path, name) for path, name in knowing if name[-1] != "BlockArray"] == []
+
+
 def test_only_public_parts_of_scico_are_imported():
     theirs = [(path, name) for path, name in imports() if name[0] == "scico"]
     private = [(path, name) for path, name in theirs if any(p.startswith("_") for p in name)]

@@ -153,9 +153,8 @@ def _size_of_minimizer(variable: Variable, survey: Survey) -> _Size:
         return np.nan
     zero = unravel(np.zeros(survey.size), survey.x)
     first, second = (_size(prox(zero, np.array(h, survey.real), survey.x)) for h in _HUGE_STEPS)
-    return numpy_for(first).where(
-        magnitudes(first - second) <= _SAME_MINIMIZER * first, first, np.nan
-    )
+    settled = magnitudes(first - second) <= _SAME_MINIMIZER * first
+    return numpy_for(first).where(settled, first, np.nan)
 
 
 def _peak_gain(survey: Survey, j: int, gain: _Size) -> Array:

@@ -32,7 +32,7 @@ def describe_run(plan: Plan, source: Source, angles: NDArray) -> dict[str, Any]:
         "version": __version__,
         "shape": list(source.shape),
         "angles": angles.astype(np.float64).tolist(),
-        "center_found": "center" in list(plan.inferred),
+        "center_found": "center" in plan.inferred,
         "tilt": plan.tilt,
         "inferred": list(plan.inferred),
         "notes": list(plan.notes),
