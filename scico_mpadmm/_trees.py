@@ -27,9 +27,9 @@ _FUSED_AXIS = 32  # the longest axis over which XLA fuses a sum with its operand
 _MOST_FUSED_AXES = 3  # which leave so few partial sums that more would gain nothing
 
 
-def static(*, default: object = dataclasses.MISSING) -> Any:
+def static(*, default: object = dataclasses.MISSING, kw_only: bool = False) -> Any:
     """Mark a field of a :func:`pytree` as part of a program rather than an argument of it."""
-    return dataclasses.field(default=default, metadata={"static": True})
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

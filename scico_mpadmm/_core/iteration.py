@@ -276,12 +276,11 @@ def _consult(
     """Ask the rule for the next penalties and rebalance the rows, if the rule is due."""
     rule = policy.rule
     assert rule is not None
-    even = policy.scale.rows if policy.scale else [None] * len(new.rows)
 
     def ask(last: _Answer) -> _Answer:
         it = record(*held_constant((problem, policy, old, new, images)))
         rho, memory = rule.update(it, last.memory)
-        return _Answer(False, rho, memory, rebalance(policy.rows, even, it, last.rows, old.age))
+        return _Answer(False, rho, memory, rebalance(policy.rows, it, last.rows, old.age))
 
     unchanged = held_constant(_Answer(rule.due(old.k, old.memory), new.rho, old.memory, new.rows))
     if unchanged.due is True:

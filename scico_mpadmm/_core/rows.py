@@ -29,7 +29,7 @@ class RowPlan:
         axes: If the weights adapt, the axes along which rows share one, as the prox treats them as
             a group. Otherwise ``None``.
         step: The largest factor of one change.
-        span: The largest factor of all changes together.
+        span: The largest factor by which a weight departs from its start, up or down.
     """
 
     start: Vector | None = None
@@ -48,12 +48,11 @@ class RowPlan:
         return self.adapts or self.start is not None
 
 
-def rebalance(plans: Sequence[RowPlan], even: Rows, it: Iteration, rows: Rows, age: Count) -> Rows:
+def rebalance(plans: Sequence[RowPlan], it: Iteration, rows: Rows, age: Count) -> Rows:
     """Return the rows' next weights.
 
     Args:
         plans: How those of each operator adapt.
-        even: The weights that single rows drift back to.
         it: The iteration just finished.
         rows: The weights that it used.
         age: The number of iterations on the problem as it now is.
@@ -66,8 +65,8 @@ def rebalance(plans: Sequence[RowPlan], even: Rows, it: Iteration, rows: Rows, a
         u_old = it.y_old[j] * (1 / it.rho[j])
         z = it.Bz[j]
         arrays = [rows[j], u - u_old, z - it.Bz_old[j], abs(u) + abs(z)]
-        if even[j] is not None and not plan.axes:
-            arrays.append(even[j])
+        if plan.start is not None:
+            arrays.append(plan.start)
         following[j] = jax.tree.map(partial(_moved, plan, age), *arrays)
     return following
 

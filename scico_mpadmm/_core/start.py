@@ -8,7 +8,7 @@ import numpy as np
 
 from .._steps.base import Task
 from .._trees import real_type, same
-from .._types import Vector, Weight
+from .._types import PyTree, Vector, Weight
 from . import acceleration
 from .problem import Problem
 from .rows import RowPlan
@@ -58,9 +58,7 @@ def complete(
         state = state._replace(x_memory=problem.x.step.forget(state.x_memory))
 
     if not state.z_memory:
-        tasks = map(Task, problem.by_z(targets), problem.by_z(weights), state.z)
-        memories = [sub.step.start(sub, task) for sub, task in zip(problem.z, tasks, strict=True)]
-        state = state._replace(z_memory=memories)
+        state = state._replace(z_memory=z_memories(problem, state))
 
     history = state.history
     if not depth:
@@ -70,6 +68,13 @@ def complete(
     elif change or last is None or not same((state.z, state.u), (last.z, last.u)):
         history = acceleration.forget(history)
     return state._replace(history=history)
+
+
+def z_memories(problem: Problem, state: State) -> list[PyTree]:
+    """Return those with which the z-steps start, given a state that has its rows' weights."""
+    weights = problem.by_z(_weights_like(problem, state))
+    tasks = map(Task, problem.by_z(list(state.u)), weights, state.z)
+    return [sub.step.start(sub, task) for sub, task in zip(problem.z, tasks, strict=True)]
 
 
 def _first_weights(plan: RowPlan, like: Vector, real: np.dtype) -> Vector | None:

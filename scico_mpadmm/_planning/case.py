@@ -1,4 +1,4 @@
-"""What a row of the table of steps is given, and what it returns."""
+"""What an entry of the table of steps is given, and what it returns."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -29,7 +29,8 @@ class Options:
         left_out: Which penalties the user gave no start for.
         substitute: Whether "auto" may put better steps and kernels in the place of SCICO's.
         anderson: The depth of the acceleration, or ``None`` to leave it to the rule.
-        per_row: Whether the rows in a constraint have penalties of their own, or ``None`` likewise.
+        row_weights: Whether the rows within a constraint have weights, or ``None`` likewise. This
+            is the ``per_row`` of ``ADMM``. That of the general form is part of the problem.
         alpha: The relaxation, or ``None`` likewise.
         tol: The tolerance, or 0 for none.
         own_step: Whether the user's ``step`` may move z and u, and so knows of no rows' weights.
@@ -44,7 +45,7 @@ class Options:
     left_out: np.ndarray
     substitute: bool = True
     anderson: int | None = None
-    per_row: bool | None = None
+    row_weights: bool | None = None
     alpha: Scalar | None = None
     tol: float = 0.0
     own_step: bool = False

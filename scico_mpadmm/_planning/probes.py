@@ -40,7 +40,7 @@ class Profile(NamedTuple):
         symbol: The Fourier transform of a circulant operator near it, or the mean.
         is_diagonal: Whether `diagonal` is all there is to it.
         is_circulant: Whether `symbol` is.
-        proved: Whether those two follow from the operator's type, and not from probes.
+        proved: Whether those two flags follow from the operator's type, and not from probes.
     """
 
     mean: Array

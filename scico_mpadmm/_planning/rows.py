@@ -36,7 +36,7 @@ def wished(statement: Statement, surveys: Sequence[Survey], options: Options) ->
         if z.solver:
             continue
         start = x_survey.rows(j)
-        adapts = options.per_row or (options.alpha is None and _may_pay(x_survey, j))
+        adapts = options.row_weights or (options.alpha is None and _may_pay(x_survey, j))
         if (start is None and not adapts) or not suits_prox(z, z_survey):
             continue
         groups = z.row_groups()
@@ -49,7 +49,7 @@ def granted(wish: RowPlan, support: RowSupport, options: Options) -> RowPlan:
     """Return as much of a wish as an x-step with this `support` can take."""
     if support is RowSupport.NONE:
         return RowPlan()
-    if support is RowSupport.RELUCTANT and options.per_row:  # so the user insists
+    if support is RowSupport.RELUCTANT and options.row_weights:  # so the user insists
         support = RowSupport.MODERATE
     if wish.adapts and support is RowSupport.ANY:
         return RowPlan(wish.start, wish.axes, **_FREELY)
@@ -60,7 +60,7 @@ def granted(wish: RowPlan, support: RowSupport, options: Options) -> RowPlan:
 
 def _eligible(statement: Statement, options: Options) -> list[int]:
     """Return the constraints whose rows the options and the model leave to us."""
-    wanted = options.substitutes if options.per_row is None else options.per_row
+    wanted = options.substitutes if options.row_weights is None else options.row_weights
     if not wanted or options.own_step or statement.per_row:
         return []
     lower, upper = options.bounds

@@ -7,7 +7,7 @@ from . import exact, factors, given, iterative, proximal
 from .case import Builder, Case, StepChoice
 
 
-class Row(NamedTuple):
+class Entry(NamedTuple):
     """A step, and who may be given it. Its builder looks at whether the problem suits it."""
 
     allowed: Callable[[Case], bool]
@@ -38,22 +38,22 @@ def _given(case: Case) -> bool:
     return case.variable.solver is not None
 
 
-#: The first row that gives a step is used.
+#: The first entry that gives a step is used.
 TABLE = (
-    Row(_open, proximal.prox),
-    Row(_fastest, exact.division),
-    Row(_fastest, factors.of_matrices),
-    Row(_fastest, exact.filter_bank),
-    Row(_fastest, exact.ffts),
-    Row(_fastest_and_open, factors.of_small_operators),
-    Row(_fastest, iterative.preconditioned_cg),
-    Row(_substituting, iterative.quasi_newton),
-    Row(_plain, proximal.prox_of_loss),
-    Row(_plain, exact.division),
-    Row(_plain, factors.plain),
-    Row(_plain, iterative.plain_cg),
-    Row(_given, given.compiled),
-    Row(_given, given.called),
+    Entry(_open, proximal.prox),
+    Entry(_fastest, exact.division),
+    Entry(_fastest, factors.of_matrices),
+    Entry(_fastest, exact.filter_bank),
+    Entry(_fastest, exact.ffts),
+    Entry(_fastest_and_open, factors.of_small_operators),
+    Entry(_fastest, iterative.preconditioned_cg),
+    Entry(_substituting, iterative.quasi_newton),
+    Entry(_plain, proximal.prox_of_loss),
+    Entry(_plain, exact.division),
+    Entry(_plain, factors.plain),
+    Entry(_plain, iterative.plain_cg),
+    Entry(_given, given.compiled),
+    Entry(_given, given.called),
 )
 
 

@@ -13,6 +13,7 @@ from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
 from .terms import Diagonal
 
 
+@pytree
 class DirectStep(Step):
     """Solves the normal equations by applying :meth:`inverse`, which a subclass defines.
 
@@ -21,10 +22,10 @@ class DirectStep(Step):
     """
 
     exact: ClassVar[bool] = True
-    check: bool = False
+    check: bool = static(default=False, kw_only=True)
 
     def checked(self) -> Step:
-        return replace(self, check=True)  # type: ignore[type-var]
+        return replace(self, check=True)
 
     def effective(self, weights: Sequence[Weight]) -> Sequence[Weight]:
         """Return the weights that the equations are written with."""
@@ -55,7 +56,6 @@ class DiagonalStep(DirectStep):
 
     diagonals: Sequence[Array]
     rows: Sequence[Vector | None]
-    check: bool = static(default=False)
 
     @property
     def row_support(self) -> RowSupport:
@@ -85,7 +85,6 @@ class CircularStep(DirectStep):
     symbols: Sequence[Array]
     rows: Sequence[Vector | None]
     ndims: int = static()
-    check: bool = static(default=False)
 
     @property
     def row_support(self) -> RowSupport:
@@ -124,7 +123,6 @@ class BlockCircularStep(DirectStep):
     first_weight: Scalar | None
     axis: int = static()
     ndims: int = static()
-    check: bool = static(default=False)
 
     def effective(self, weights: Sequence[Weight]) -> Sequence[Weight]:
         if self.first_weight is None:

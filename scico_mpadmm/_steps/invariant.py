@@ -21,7 +21,10 @@ class Invariant(Linear):
     circular: bool
 
     def symbol(self, x: Vector) -> Array:
-        """Return the transform of the normal operator on arrays like `x`: half of it if real."""
+        """Return the transform of the normal operator on arrays like `x`: half of it if real.
+
+        Unless the operator is `circular`, that is the symbol of its periodic counterpart.
+        """
         raise NotImplementedError
 
 

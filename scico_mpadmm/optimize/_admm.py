@@ -108,7 +108,7 @@ class ADMM(AdaptiveADMM):
             pinned=pinned,
             substitute=substitute,
             anderson=anderson,
-            per_row=per_row,
+            row_weights=per_row,
             has_scicos_step=True,
         )
         self._begin(options, tol, jit)

@@ -28,14 +28,14 @@ def parse_options(
     pinned: Sequence[int],
     substitute: bool,
     anderson: int | None,
-    per_row: bool | None,
+    row_weights: bool | None,
     has_scicos_step: bool,
 ) -> Options:
     """Return the options that are set once and for all, for `count` constraints."""
     if substitute not in (True, False):
         raise ValueError(f"substitute must be True or False; got {substitute!r}.")
-    if per_row not in (None, True, False):
-        raise ValueError(f"per_row must be True, False or None; got {per_row!r}.")
+    if row_weights not in (None, True, False):
+        raise ValueError(f"per_row must be True, False or None; got {row_weights!r}.")
     return Options(
         rule=as_rule(penalty),
         bounds=_parse_bounds(rho_bounds, count),
@@ -43,7 +43,7 @@ def parse_options(
         left_out=np.zeros(count, bool),
         substitute=bool(substitute),
         anderson=_parse_depth(anderson),
-        per_row=None if per_row is None else bool(per_row),
+        row_weights=None if row_weights is None else bool(row_weights),
         has_scicos_step=has_scicos_step,
     )
 

@@ -2,6 +2,9 @@
 
 It is an `_archive`. ``header`` is a JSON string with the ``format``, its ``version``, a description
 of the problem and the counters. Each column of statistics is stored as ``history/I``.
+
+An entry that a reader can do without may be added within a version. So files may lack
+``row_plans`` and ``z_memory``. Any other change needs a new version, and a migration.
 """
 
 import json
@@ -12,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scico.numpy import BlockArray
 
+from .._core import start
 from .._core.state import State
 from .._planning.plan import Plan
 from .._steps.carried import CarryingStep
@@ -75,11 +79,13 @@ def save(target: Target, contents: Contents) -> None:
         "x_step": x_step.stored_as or type(x_step).__name__,
         "since": int(state.since),
         "left_out": progress.left_out.tolist(),
+        "row_plans": _row_plans(contents.plan),
         "itnum": contents.itnum,
         "converged": contents.converged,
         "columns": list(contents.row._fields),
     }
     memories = {"memory": state.memory, "rows": state.rows, "acceleration": state.history}
+    memories["z_memory"] = _lasting_z_memories(contents)
     if x_step.stored_as:
         memories["x_memory"] = state.x_memory
     arrays = {"rho": np.asarray(progress.rho), "rho_history": progress.rho_history()}
@@ -90,6 +96,17 @@ def save(target: Target, contents: Contents) -> None:
         arrays[f"history/{i}"] = values.astype(str) if values.dtype.hasobject else values
     arrays["header"] = np.array(json.dumps(header))
     _archive.write(target, arrays)
+
+
+def _row_plans(plan: Plan) -> list[str]:
+    """Describe how each operator's rows are weighted, which their stored weights do not show."""
+    return [f"{rows.start is not None} {rows.axes} {rows.span}" for rows in plan.rows]
+
+
+def _lasting_z_memories(contents: Contents) -> dict[int, PyTree]:
+    """Return those that are more than a cache, by the number of their z."""
+    pairs = enumerate(zip(contents.plan.problem.z, contents.state.z_memory, strict=True))
+    return {i: memory for i, (sub, memory) in pairs if sub.step.stored_as}
 
 
 def load(source: Target, current: Contents, strict: bool) -> Contents:
@@ -192,7 +209,8 @@ def _penalties(stored: Array, current: Contents, strict: bool) -> np.ndarray:
 def _with_memories(state: State, header: _Header, arrays: Arrays, current: Contents) -> State:
     """Add the stored memories. One that was saved with other options starts afresh."""
     fresh = current.state
-    stored = {name: leaves(arrays, name) for name in ("memory", "rows", "x_memory", "acceleration")}
+    names = "memory", "rows", "x_memory", "z_memory", "acceleration"
+    stored = {name: leaves(arrays, name) for name in names}
     if header["version"] == 1:
         _upgrade(stored, header, current)
 
@@ -200,10 +218,16 @@ def _with_memories(state: State, header: _Header, arrays: Arrays, current: Conte
         return rebuilt(name, stored[name], like) if _archive.fits(stored[name], like) else None
 
     same_step = header["x_step"] == current.plan.problem.x.step.stored_as
+    row_plans = _row_plans(current.plan)
+    same_rows = header.get("row_plans", row_plans) == row_plans
+    rows = if_alike("rows", fresh.rows) if same_rows else None
+    z_memories = if_alike("z_memory", _lasting_z_memories(current)) or {}
+    first = start.z_memories(current.plan.problem, fresh)
     return state._replace(
         since=np.int32(header.get("since", 0)),
         memory=rebuilt("memory", stored["memory"], fresh.memory, loose=True),
-        rows=if_alike("rows", fresh.rows) or (),
+        rows=rows or (),
+        z_memory=[z_memories.get(i, memory) for i, memory in enumerate(first)],
         x_memory=if_alike("x_memory", fresh.x_memory) if same_step else None,
         history=if_alike("acceleration", fresh.history),
     )

@@ -135,7 +135,7 @@ class MulticonstraintADMM(AdaptiveADMM):
             pinned=pinned,
             substitute=substitute,
             anderson=anderson,
-            per_row=None,
+            row_weights=None,
             has_scicos_step=False,
         )
         self._begin(options, tol, jit)

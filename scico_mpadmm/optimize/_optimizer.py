@@ -63,7 +63,7 @@ class AdaptiveADMM(Reporting):
         elif self._is_transformed():
             return self._solve_transformed(count)
         self.converged = False
-        self._progress = replace(self._progress, finite=True, blocked=False, trouble="")
+        self._progress = self._progress.untroubled()
         end = self.itnum + count
         self.timer.start()
         try:

@@ -65,6 +65,10 @@ class Progress:
         """Return the progress for a copy of the solver."""
         return replace(self, plan=None, fingerprint=self.fingerprint.copied())
 
+    def untroubled(self) -> Progress:
+        """Return the progress with nothing on record as having gone wrong."""
+        return replace(self, finite=True, blocked=False, trouble="")
+
     def at(self, state: State) -> Progress:
         """Return the progress with another state."""
         # A BlockArray can be changed in place, so those that the user holds are not the ones kept.

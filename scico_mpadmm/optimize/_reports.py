@@ -167,7 +167,7 @@ class Reporting(Transformable):
             penalty=current.progress.rule,
             itnum=loaded.itnum,
             converged=loaded.converged,
-            _progress=loaded.progress,
+            _progress=loaded.progress.untroubled(),
         )
         self.itstat_object.iterations = loaded.records
 

@@ -116,6 +116,12 @@ def test_adapting_rows_stay_within_their_span_and_keep_the_minimizer():
     assert early[z == 0].min() > 1 > early[z != 0].max()  # high at a kink, and low elsewhere
 
 
+def test_adapting_rows_drift_around_the_weights_that_they_start_with():
+    even = np.float32([1e-3, 1, 1, 1e3])
+    weights = after(6, job(rows=RowPlan(even, (), 3.0, 5.0))).state.rows[0]
+    assert np.all(abs(np.log(weights / even)) < np.log(5.01))
+
+
 def test_the_relative_residuals_and_the_test_of_optimality():
     problem, policy, state, _ = job(tol=np.float32(1e-4), scale=SCALE)
     (x, z, y), z_old = by_hand(1), np.zeros(4)

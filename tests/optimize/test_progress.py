@@ -11,7 +11,7 @@ import pytest
 import small_problems as sp
 from scico import functional, linop, loss
 
-from scico_mpadmm import ADMM, MulticonstraintADMM, Quadratic, rules
+from scico_mpadmm import ADMM, ConvergenceWarning, MulticonstraintADMM, Quadratic, rules
 
 
 def saved(solver):
@@ -94,6 +94,40 @@ def test_a_checkpoint_leaves_a_penalty_that_the_user_has_set(make, strict):
     assert solver.rho_list == [5.0, other.rho_list[1]]
     assert sp.distance(5 * solver.u_list[0], 20 * other.u_list[0]) < 1e-6
     assert sp.distance(solver.solve(), make(5.0).solve()) < 1e-3 and solver.rho_list[0] == 5
+
+
+def test_the_weights_of_one_constraints_rows_are_not_given_to_another():
+    def make(pin):
+        problem = sp.lasso() | {"g_list": [functional.L1Norm(), 0.3 * functional.L1Norm()]}
+        return ADMM(**problem, rho_list=1.0, pinned=[pin], maxiter=6)
+
+    other, solver = make(0), make(1)
+    other.solve()
+    solver.load_state(saved(other))
+    assert np.ptp(np.load(saved(other))["rows/0"]) > 0 == np.ptp(np.load(saved(solver))["rows/0"])
+
+
+def test_a_callback_may_go_back_to_a_checkpoint_after_nan():
+    solver = ADMM(**sp.shrinkage(), penalty="fixed", maxiter=3)
+    solver.solve()
+    good, seen = saved(solver), []
+    solver.u_list = [np.nan * u for u in solver.u_list]
+    with pytest.warns(ConvergenceWarning, match="NaN"):
+        solver.solve(lambda s: seen.append(s.load_state(good) if not seen else None))
+    assert len(seen) == 3 and np.isfinite(solver.x).all()
+
+
+@pytest.mark.long
+def test_the_memory_of_a_z_step_is_saved():
+    def make():
+        g = loss.PoissonLoss(jnp.array([0.0, 2, 0]), scale=1.0)
+        return MulticonstraintADMM(Quadratic(np.eye(3), [3.0, 1, 2]), g, 1, -np.tri(3), maxiter=4)
+
+    solver, resumed = make(), make()
+    solver.solve()
+    resumed.load_state(saved(solver))
+    assert np.load(saved(solver))["z_memory/0"].any()
+    assert resumed.solve().tolist() == solver.solve().tolist()
 
 
 @pytest.mark.parametrize(
