@@ -148,6 +148,7 @@ def test_help_imports_no_numerics():
     assert "--center" in done.stdout and "numpy" not in done.stderr
 
 
+@pytest.mark.long
 @needs_tooth
 def test_measured_scan_predicts_the_unused_views():
     options = "-o x.npy --row 0 --every 9 --size 400"
@@ -161,6 +162,7 @@ def test_measured_scan_predicts_the_unused_views():
     )
 
 
+@pytest.mark.long
 @needs_scans
 def test_measured_fan_beam_scan_matches_its_reference(capsys):
     options = "-o x.npy --row 16 --binning 2 --size 128"

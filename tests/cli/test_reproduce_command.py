@@ -21,6 +21,7 @@ def read(path):
         return {(row["problem"], row["rule"]): row for row in csv.DictReader(file)}
 
 
+@pytest.mark.long
 def test_quadratic_studies_add_to_the_same_tables(tmp_path, capsys):
     folder = tmp_path / "new" / "folder"
     assert reproduce(folder, "complex-quadratic") == reproduce(folder, "scaled-quadratic") == 0
@@ -40,6 +41,7 @@ def test_quadratic_studies_add_to_the_same_tables(tmp_path, capsys):
     assert float(row["ours"]) > 0
 
 
+@pytest.mark.long
 def test_an_interrupted_ct_study_goes_on(tmp_path, monkeypatch, capsys):
     made, run_one = [], Sweep._run_one
 

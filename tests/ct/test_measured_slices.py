@@ -39,6 +39,7 @@ def test_a_clean_scan_is_left_alone(clean):
     np.testing.assert_allclose(clean.residual, clean.sinogram - A(clean.image), atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_rings_fall_fourfold(seed):
     # On half as many bins the pixels of the outline keep more of the error: it falls 3 to 5 times.

@@ -132,6 +132,7 @@ def test_missed_tolerance_is_reported_once(tmp_path):
     assert len(caught) == 1 and not result.converged.any()
 
 
+@pytest.mark.long
 def test_killed_run_goes_on(tmp_path, expected, solved):
     script = (
         "import os, sys; from scan_helpers import *; from scico_mpadmm import ct\n"

@@ -54,6 +54,7 @@ def test_forked_workers_are_refused_before_they_hang(tmp_path):
         ct.reconstruct_volume(STACK, ANGLES, tmp_path / "v.npy", executor=executor, **QUICK)
 
 
+@pytest.mark.long
 def test_dask_gives_the_same_volume_also_when_a_worker_is_killed(tmp_path, expected):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}

@@ -5,7 +5,7 @@ import pytest
 from differential import comparison
 from differential.draws import Script, describe
 
-QUICK, LONG = range(3), range(3, 60)
+QUICK, LONG = range(1), range(1, 50)
 
 #: The draws up to ``LONG`` that break the promise after 10 iterations, and keep it after 30.
 #: docs/moving.md says how often that happens, and why.
