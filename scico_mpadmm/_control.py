@@ -53,6 +53,15 @@ def held_constant(tree: T) -> T:
     return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if is_traced(v) else v, tree)
 
 
+def computed(tree: T) -> T:
+    """Return `tree` once its arrays have been computed, for a function that may call back.
+
+    XLA hands a callback whose input is still pending to a worker thread. If that is its only one,
+    the callback then waits for ever for the same thread to copy the input.
+    """
+    return tree if is_traced(tree) else jax.block_until_ready(tree)
+
+
 def is_outermost() -> bool:
     """Tell whether the caller is outside all of JAX's transformations."""
     return bool(current_trace() == _OUTERMOST)

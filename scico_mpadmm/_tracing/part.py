@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import PyTreeDef
 
-from .._control import Uncompiled
+from .._control import Uncompiled, computed
 from .._settings import users_settings
 from .._trees import pytree, static
 from .._types import Array, PyTree
@@ -65,7 +65,7 @@ class Plain(Uncompiled):
 
     def __call__(self, *args: PyTree) -> PyTree:
         with users_settings():
-            return self.function(*args)
+            return self.function(*computed(args))
 
 
 class Request(NamedTuple):

@@ -6,7 +6,7 @@ from contextlib import suppress
 import jax
 import numpy as np
 
-from .._control import at_once, is_traced
+from .._control import at_once, computed, is_traced
 from .._trees import on_device
 from .._types import Array, PyTree
 from .reach import Reach
@@ -60,7 +60,7 @@ def rehearse(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> N
     """Call a function on real arrays, so that whatever it builds and keeps holds no placeholder."""
     # The examples may be outside its domain. Any other error comes again in the iteration.
     with suppress(Exception), at_once():
-        function(*on_device(jax.tree.map(_spare, examples)))
+        function(*computed(on_device(jax.tree.map(_spare, examples))))
 
 
 def _spare(array: Array) -> Array:

@@ -233,6 +233,7 @@ from scico import functional, linop, loss
 from scico_mpadmm import ADMM
 
 def double(x):
+    assert isinstance(x, jax.core.Tracer) or x.is_ready(), "a pending input can hang XLA"
     return jax.pure_callback(lambda a: 2 * np.asarray(a), jax.ShapeDtypeStruct(x.shape, x.dtype), x)
 
 y = jnp.tri(512)
