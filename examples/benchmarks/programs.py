@@ -5,39 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from common import Problem
+from proxes import Box, Pinball
 from scico import functional, linop, loss
 from scico.optimize import admm
-
-
-class Box(functional.Functional):
-    """The indicator of an interval for each element, plus a linear cost."""
-
-    has_eval = has_prox = True
-
-    def __init__(self, lower: Any, upper: Any, cost: Any = 0.0) -> None:
-        self.lower, self.upper, self.cost = lower, upper, cost
-
-    def __call__(self, z: Any) -> Any:
-        inside = jnp.all((z >= self.lower) & (z <= self.upper))
-        return jnp.where(inside, jnp.sum(self.cost * z), jnp.inf)
-
-    def prox(self, v: Any, lam: Any = 1.0, **kwargs: Any) -> Any:
-        return jnp.clip(v - lam * self.cost, self.lower, self.upper)
-
-
-class Pinball(functional.Functional):
-    """Costs `below` for each unit by which z is under `y`, and `above` for each unit over it."""
-
-    has_eval = has_prox = True
-
-    def __init__(self, y: Any, below: float, above: float) -> None:
-        self.y, self.below, self.above = y, below, above
-
-    def __call__(self, z: Any) -> Any:
-        return jnp.sum(jnp.maximum(self.below * (self.y - z), self.above * (z - self.y)))
-
-    def prox(self, v: Any, lam: Any = 1.0, **kwargs: Any) -> Any:
-        return v - jnp.clip(v - self.y, -lam * self.below, lam * self.above)
 
 
 def _problem(dtype: Any, fit: Any, *terms: tuple[Any, np.ndarray]) -> Problem:

@@ -5,12 +5,13 @@ from typing import Any
 
 import imaging
 import numpy as np
+import own
 import programs
 from common import Problem
 from imaging import shapes
 from scico import loss
 
-__all__ = ["COPIES", "KEPT_OUT", "NAMES", "Problem", "build", "in_units", "shapes"]
+__all__ = ["COPIES", "KEPT_OUT", "NAMES", "OWN", "Problem", "build", "in_units", "shapes"]
 
 _TUNED_ON = (
     *(imaging.tv_denoise, imaging.deblur_inactive_bound, imaging.deblur_active_bound),
@@ -25,9 +26,20 @@ _KEPT_OUT = (
     *(programs.quantile_regression, programs.linear_program, programs.fused_lasso),
     *(programs.group_lasso, programs.isotonic_regression, programs.portfolio, programs.control),
 )
-_KINDS = {kind.__name__: kind for kind in (*_TUNED_ON, *_KEPT_OUT)}
+_OWN_TUNED_ON = (
+    *(own.poisson_dim, own.poisson_medium, own.poisson_bright, own.noise_ball, own.tgv),
+    *(own.transport, own.small_weight_inpainting, own.dantzig_selector, own.graphical_lasso),
+    own.four_terms,
+)
+_OWN_KEPT_OUT = (
+    *(own.emission_tomography, own.sparse_in_a_ball, own.robust_completion),
+    *(own.small_weight_spectrum, own.nearest_correlation),
+)
+_KINDS = {kind.__name__: kind for kind in (*_TUNED_ON, *_KEPT_OUT, *_OWN_TUNED_ON, *_OWN_KEPT_OUT)}
 #: The kinds that played no part in choosing the constants of "auto".
-KEPT_OUT = [kind.__name__ for kind in _KEPT_OUT]
+KEPT_OUT = [kind.__name__ for kind in (*_KEPT_OUT, *_OWN_KEPT_OUT)]
+#: The kinds that are written with users' own proxes, and given no x-step.
+OWN = [kind.__name__ for kind in (*_OWN_TUNED_ON, *_OWN_KEPT_OUT)]
 #: The copies in other units: the original, the factor of the data, those of the constraints.
 COPIES = {
     "deblur_in_other_units": ("deblur_active_bound", 1e3, [1e-3, 1e3]),

@@ -7,6 +7,7 @@ from scico.functional import Functional
 
 from .._methods import inherits, keeps_up
 from .._quadratic import Quadratic
+from .._tracing.origins import Origin, origin_of
 
 _APPROXIMATE = functional.TVNorm, functional.ProximalAverage
 _NOT_CONVEX = (
@@ -50,6 +51,11 @@ def is_approximate(kinds: set[type]) -> bool:
 def is_convex(kinds: set[type]) -> bool:
     """Tell whether none of these classes is known not to be convex."""
     return not any(issubclass(kind, _NOT_CONVEX) for kind in kinds)
+
+
+def is_users(kinds: set[type]) -> bool:
+    """Tell whether any of these classes is neither SCICO's nor ours."""
+    return any(origin_of(kind.__module__) is Origin.USER for kind in kinds)
 
 
 def has_prox(f: Functional) -> bool:

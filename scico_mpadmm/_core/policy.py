@@ -8,12 +8,11 @@ from typing import Protocol
 
 import jax
 
-from .._trees import numpy_for, pytree, static
+from .._trees import pytree, static
 from .._types import Array, Count, Flag, PyTree, Scalar
 from ..rules import Iteration, Needs
-from ..rules._record import is_per_row
 from .rows import RowPlan
-from .state import Rows, State
+from .state import Rows
 
 
 class Consultable(Protocol):
@@ -33,12 +32,14 @@ class Scale:
         gains: The typical singular value of each A_j, with its rows evened out.
         rows: The weights that even them out.
         curvature: The curvature of the objective in x that `typical` stands for, or NaN.
+        constraint_gains: The gain of each constraint as the iteration starts to weight it.
     """
 
     typical: Array
     gains: Array
     rows: Rows
     curvature: Array
+    constraint_gains: Array
 
 
 @pytree
@@ -77,18 +78,3 @@ class Policy:
     def without_rule(self) -> Policy:
         """Drop the rule, which may not be able to enter a compiled stage."""
         return replace(self, rule=None)
-
-    def typical(self, state: State) -> Array | None:
-        """Return the typical penalties. Where the problem gives none, only their ratios are known.
-
-        They are then those that make all constraints equally stiff, at the present level.
-        """
-        scale = self.scale
-        if scale is None:
-            return None
-        if is_per_row(state.u) or len(scale.gains) < 2:
-            return scale.typical
-        xp = numpy_for(state.rho, scale)
-        squares = scale.gains**2
-        level = xp.exp(xp.log(state.rho * squares).mean())
-        return xp.where(xp.isnan(scale.typical), level / squares, scale.typical)

@@ -8,7 +8,7 @@ import jax
 from .._steps.base import operators_only
 from .._steps.terms import Linear
 from .._trees import pytree
-from .._types import Vector
+from .._types import Array, Vector
 from ..rules import Blocks, Iteration
 from .policy import Policy
 from .problem import Problem
@@ -57,8 +57,7 @@ def record(
         x=new.x,
         x_old=old.x,
         adjoint=Adjoint(problem.x.ops, rows),
-        typical=policy.typical(new),
-        held=policy.held,
+        **_for_automatic_rules(policy),
     )
 
 
@@ -81,6 +80,12 @@ def outline(problem: Problem, policy: Policy, state: State) -> Iteration:
         x=state.x,
         x_old=state.x,
         adjoint=Adjoint(problem.x.ops, state.rows),
-        typical=policy.typical(state),
-        held=policy.held,
+        **_for_automatic_rules(policy),
     )
+
+
+def _for_automatic_rules(policy: Policy) -> dict[str, Array]:
+    scale = policy.scale
+    if scale is None:
+        return {}
+    return {"typical": scale.typical, "held": policy.held, "gains": scale.constraint_gains}

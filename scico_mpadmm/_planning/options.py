@@ -64,6 +64,12 @@ class Options:
         return self.substitute and self.automatic
 
     @property
+    def unbounded(self) -> np.ndarray:
+        """Which penalties have no bounds."""
+        lower, upper = self.bounds
+        return (lower == 0) & (upper == np.inf)
+
+    @property
     def fixed(self) -> bool:
         """Whether the penalties are treated as SCICO treats them."""
         return isinstance(self.rule, Fixed)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._adapt.functionals import has_prox, is_convex
+from .._adapt.functionals import has_prox
 from .._adapt.solvers import method_of
 from .._adapt.variable import Statement, Variable
 from .._control import is_traced, obstacle, uncompiled
@@ -21,6 +21,7 @@ from .._types import Array, Scalar
 from ..rules._names import needs_of
 from . import rows, scale, tuning
 from .case import Case, StepChoice
+from .convexity import may_be_convex
 from .fingerprint import Fingerprint
 from .options import Options
 from .survey import Survey
@@ -121,7 +122,11 @@ def make_plan(statement: Statement, options: Options, previous: Plan | None = No
         return _for_transformation(statement, options, previous)
 
     surveys = _surveys(statement, previous)
-    steps, row_plans = _steps_and_rows(statement, surveys, options)
+    non_convex = _non_convex(statement, surveys, options)
+    strict = bool((non_convex | statement.denoisers()).any())
+    kept = tuning.kept_as_given(statement, options, non_convex)
+    wishes = rows.wished(statement, surveys, options, kept)
+    steps, row_plans = _steps_and_rows(statement, surveys, options, wishes, strict)
     subs = [choice.subproblem(v) for choice, v in zip(steps, statement.variables, strict=True)]
     problem = _problem(statement, subs, options)
     if not reader.transformed and is_traced(problem):
@@ -135,16 +140,15 @@ def make_plan(statement: Statement, options: Options, previous: Plan | None = No
     if measured is None and options.needs_scale:
         measured = scale.measure(statement, surveys, [plan.start for plan in row_plans])
 
-    given = options.pins | statement.denoisers()
-    held, goal = tuning.penalties(statement, steps, options, given, measured)
-    tunable = tuning.is_ours_to_tune(statement, steps, options)
+    held, goal = tuning.penalties(statement, steps, options, kept, measured)
+    tunable = tuning.is_ours_to_tune(statement, steps, options, strict)
     return Plan(
         options=options,
         problem=problem,
         steps=steps,
         kernels=reader.parts.substituted(),
         rows=row_plans,
-        given=given,
+        given=options.pins | statement.denoisers(),
         held=held,
         goal=goal,
         tunable=tunable,
@@ -173,12 +177,20 @@ def survey_of(variable: Variable, earlier: Survey | None) -> Survey:
     return Survey(variable.ops, variable.forms, variable.value, variable.images, variable.hints())
 
 
+def _non_convex(statement: Statement, surveys: Sequence[Survey], options: Options) -> np.ndarray:
+    """Return which constraints belong to a term that is not convex. Only "auto" acts on that."""
+    pairs = zip(statement.variables, surveys, strict=True)
+    return statement.by_constraint([options.automatic and not may_be_convex(*p) for p in pairs])
+
+
 def _steps_and_rows(
-    statement: Statement, surveys: Sequence[Survey], options: Options
+    statement: Statement,
+    surveys: Sequence[Survey],
+    options: Options,
+    wishes: Sequence[RowPlan],
+    strict: bool,
 ) -> tuple[list[StepChoice], list[RowPlan]]:
     """Choose the steps, with weights for the rows wherever both steps can take them."""
-    kinds = set().union(*(variable.kinds for variable in statement.variables))
-    strict = bool(statement.denoisers().any()) or not is_convex(kinds)
 
     def step_of(variable: Variable, survey: Survey, plans: Sequence[RowPlan]) -> StepChoice:
         method = method_of(variable)
@@ -186,7 +198,6 @@ def _steps_and_rows(
             Case(variable, survey, method, options, plans, statement.per_row, strict)
         )
 
-    wishes = rows.wished(statement, surveys, options)
     x_step = step_of(statement.x, surveys[0], wishes)
     plans = [rows.granted(wish, x_step.step.row_support, options) for wish in wishes]
     z_steps = map(step_of, statement.z, surveys[1:], deal(plans, len(statement.z)))

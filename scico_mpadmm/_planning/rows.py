@@ -26,12 +26,17 @@ _NARROW = 256  # up to this many columns,
 _TALLEST = 2  # or this many rows for each column.
 
 
-def wished(statement: Statement, surveys: Sequence[Survey], options: Options) -> list[RowPlan]:
-    """Return the weights that would pay for each operator's rows, if the x-step took any."""
+def wished(
+    statement: Statement, surveys: Sequence[Survey], options: Options, kept: np.ndarray
+) -> list[RowPlan]:
+    """Return the weights that would pay for each operator's rows, if the x-step took any.
+
+    A constraint whose penalty is `kept` as the user gave it gets none.
+    """
     x_survey, *z_surveys = surveys
     sides = [(z, s) for z, s in zip(statement.z, z_surveys, strict=True) for _ in z.images]
     plans = [RowPlan()] * len(sides)
-    for j in _eligible(statement, options):
+    for j in _eligible(statement, options, kept):
         z, z_survey = sides[j]
         if z.solver:
             continue
@@ -58,14 +63,12 @@ def granted(wish: RowPlan, support: RowSupport, options: Options) -> RowPlan:
     return replace(wish, axes=None)
 
 
-def _eligible(statement: Statement, options: Options) -> list[int]:
+def _eligible(statement: Statement, options: Options, kept: np.ndarray) -> list[int]:
     """Return the constraints whose rows the options and the model leave to us."""
     wanted = options.substitutes if options.row_weights is None else options.row_weights
     if not wanted or options.own_step or statement.per_row:
         return []
-    lower, upper = options.bounds
-    unbounded = (lower == 0) & (upper == np.inf)
-    return np.flatnonzero(unbounded & ~options.pins & ~statement.denoisers()).tolist()
+    return np.flatnonzero(options.unbounded & ~kept).tolist()
 
 
 def _may_pay(survey: Survey, j: int) -> bool:

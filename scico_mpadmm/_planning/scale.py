@@ -47,6 +47,12 @@ class _FromZ(NamedTuple):
     shared: Array
 
 
+def first_penalties(scale: Scale) -> Array:
+    """Return the typical penalties. Those that are not known make their constraints as stiff."""
+    stiffness = _first_known(scale.curvature / 2, 1)
+    return _first_known(scale.typical, stiffness / scale.constraint_gains**2)
+
+
 def measure(statement: Statement, surveys: Sequence[Survey], rows: Rows) -> Scale:
     """Return the scale of a problem, given the weights that its rows start with."""
     with at_once(), np.errstate(all="ignore"):
@@ -68,21 +74,28 @@ def _measure(statement: Statement, surveys: Sequence[Survey], rows: Rows) -> Sca
     typical = xp.where(curvature > 0, xp.fmax(curvature / gains**2, from_z.kinked), fallback) / 2
     typical = _first_known(typical, np.nan)
     curvature = xp.where(curvature > 0, curvature, _geometric_mean(2 * typical * gains**2))
+    squared_gains = _first_known(gains, 1) ** 2
     if statement.per_row:
         typical = _for_each_row(typical, even, survey)
-    even_gains = _first_known(_gains(survey, even), 1)
-    real = survey.real
-    return Scale(typical.astype(real), even_gains.astype(real), even, curvature.astype(real))
+        squared_gains = 1 / _for_each_row(1 / squared_gains, even, survey)
+    return Scale(
+        typical=typical.astype(survey.real),
+        gains=_first_known(_gains(survey, even), 1).astype(survey.real),
+        rows=even,
+        curvature=curvature.astype(survey.real),
+        constraint_gains=(squared_gains**0.5).astype(survey.real),
+    )
 
 
 def _gains(survey: Survey, rows: Rows) -> Array:
     return _stack([survey.gain(j, rows[j]) for j in survey.constraints])
 
 
-def _for_each_row(typical: Array, even: Rows, survey: Survey) -> Array:
+def _for_each_row(penalties: Array, even: Rows, survey: Survey) -> Array:
+    """Spread a penalty for each evened operator over its rows."""
     pairs = zip(survey.images, even, strict=True)
     factors = [np.ones(size_of(image)) if weights is None else weights for image, weights in pairs]
-    return ravel([typical[j] * factors[j] for j in survey.constraints])
+    return ravel([penalties[j] * factors[j] for j in survey.constraints])
 
 
 def _mean_curvature(variable: Variable, survey: Survey) -> _Size:

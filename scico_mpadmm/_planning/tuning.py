@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._adapt.functionals import is_approximate, is_convex
+from .._adapt.functionals import is_approximate
 from .._adapt.variable import Statement
 from .._core.policy import Scale
 from .._trees import numpy_for, size_of
@@ -19,23 +19,35 @@ _WORTH_ACCELERATING = 200  # products in the steps, for each element that would 
 _ACCURATE = 10.0  # an approximate prox's penalty, over the typical one
 
 
+def kept_as_given(statement: Statement, options: Options, non_convex: np.ndarray) -> np.ndarray:
+    """Return which penalties are the user's to set, whatever the steps.
+
+    That of a non-convex term decides which point is reached. So "auto" moves it only if the user
+    has given it no start, or has given it bounds to move in.
+    """
+    kept = options.pins | statement.denoisers()
+    if options.automatic:
+        return kept | (non_convex & ~options.left_out & options.unbounded)
+    return kept
+
+
 def penalties(
     statement: Statement,
     steps: Sequence[StepChoice],
     options: Options,
-    given: np.ndarray,
+    kept: np.ndarray,
     scale: Scale | None,
 ) -> tuple[np.ndarray, Array]:
     """Return which penalties stay as they are, and for each a value that it rises to, or 0.
 
-    Those that are `given` always stay. The error of an approximate prox falls as its penalty rises.
+    Those that are `kept` always stay. The error of an approximate prox falls as its penalty rises.
     So one that has a start is kept too, and one that was left out rises until the prox is accurate.
     """
-    goal = np.zeros(len(given))
+    goal = np.zeros(len(kept))
     if not options.automatic:
-        return given, goal
+        return kept, goal
     inexact = statement.by_constraint([*map(is_approximate, _kinds(statement, steps))])
-    rising = inexact & options.left_out & ~given
+    rising = inexact & options.left_out & ~kept
     if rising.any():
         assert scale is not None
         xp = numpy_for(scale.typical)
@@ -43,16 +55,18 @@ def penalties(
         goal = xp.where(rising, xp.minimum(accurate, options.bounds[1]), 0)
     # A step that does not fit leads to a point that depends on the penalties.
     misfit = any(choice.misfit for choice in steps)
-    return given | (inexact & ~rising) | misfit, goal
+    return kept | (inexact & ~rising) | misfit, goal
 
 
-def is_ours_to_tune(statement: Statement, steps: Sequence[StepChoice], options: Options) -> bool:
+def is_ours_to_tune(
+    statement: Statement, steps: Sequence[StepChoice], options: Options, strict: bool
+) -> bool:
     """Tell whether that is left to us, and neither it nor a penalty can change the minimizer."""
-    if not options.automatic or options.pins.all() or statement.denoisers().any():
+    if not options.automatic or options.pins.all() or strict:
         return False
     kinds = set().union(*_kinds(statement, steps))
     misfit = any(choice.misfit for choice in steps)
-    return is_convex(kinds) and not is_approximate(kinds) and not misfit
+    return not is_approximate(kinds) and not misfit
 
 
 def relaxation(tunable: bool) -> float:

@@ -23,8 +23,10 @@ _NUDGE = 4  # rounding errors added to the diagonal, so that round-off cannot ma
 
 
 class _Factors(NamedTuple):
-    lu: Array
-    order: Array  # of the rows
+    """L and U in one matrix with the order of the rows, or else the L of L Lᴴ."""
+
+    matrix: Array
+    order: Array | None = None
 
 
 class _Memory(NamedTuple):
@@ -49,7 +51,7 @@ class MatrixStep(Step):
         wide: Whether the last term is instead the wide matrix W.
         columns: Whether x is a matrix, each of whose columns is solved for alike.
         refine: Solve for the change of x. Errors in the factors then slow ADMM down, but do not
-            move its limit.
+            move its limit. So they can be Cholesky's, U = Lᴴ, which take a third of the time.
         check: Report the relative residual of each solve.
         unchecked: Whether the matrix may be singular, since its entries are placeholders.
     """
@@ -80,7 +82,8 @@ class MatrixStep(Step):
         size = self._size(task.x)
         count = size_of(task.weights) + len(sub.f.forms or ())
         unknown = np.full(count, np.nan, np.finfo(dtype).dtype)  # which equals no weight
-        return _Memory(unknown, _Factors(np.zeros((size, size), dtype), np.zeros(size, np.int32)))
+        order = None if self.refine else np.zeros(size, np.int32)
+        return _Memory(unknown, _Factors(np.zeros((size, size), dtype), order))
 
     def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
         scales = _scales(sub, weights)
@@ -142,12 +145,15 @@ class MatrixStep(Step):
         if self.wide:
             parts = [1.0, gram(self.terms[-1].conj().T, scales[-1] / total(parts))]
         matrix = cast(total([square(jnp, part, self._size(x)) for part in parts]), x.dtype)
-        if self.refine:
-            matrix += jnp.diag(jnp.diag(matrix) * (_NUDGE * jnp.finfo(x.dtype).eps))
+        if not self.refine:
+            lu, _, order = jax.lax.linalg.lu(matrix)
+            return _Factors(lu, order)
+        matrix += jnp.diag(jnp.diag(matrix) * (_NUDGE * jnp.finfo(x.dtype).eps))
         if self.unchecked:
-            matrix = _regular(matrix)
-        lu, _, order = jax.lax.linalg.lu(matrix)
-        return _Factors(lu, order)
+            return _Factors(_cholesky(_regular(matrix)))
+        lower = _cholesky(matrix)
+        failed = jnp.isnan(lower[-1, -1])  # as weights far apart can make it do
+        return _Factors(branch(failed, lambda: _cholesky(matrix + _shift(matrix)), lambda: lower))
 
     def _substitute(self, scales: Sequence[Weight], factors: _Factors, rhs: Vector) -> Vector:
         """Return H⁻¹ `rhs`."""
@@ -167,21 +173,34 @@ class MatrixStep(Step):
 
 
 def _divide(factors: _Factors, b: Array) -> jax.Array:
-    half = jsl.solve_triangular(factors.lu, b[factors.order], lower=True, unit_diagonal=True)
-    return jsl.solve_triangular(factors.lu, half)
+    matrix, order = factors
+    if order is None:
+        return jsl.cho_solve((matrix, True), b)
+    half = jsl.solve_triangular(matrix, b[order], lower=True, unit_diagonal=True)
+    return jsl.solve_triangular(matrix, half)
+
+
+def _cholesky(matrix: jax.Array) -> jax.Array:
+    """Return L, or NaN if the matrix is not positive definite."""
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 def _regular(matrix: jax.Array) -> jax.Array:
-    """Return a positive semidefinite matrix as it is or, if it is singular, with a shift.
+    """Return a positive semidefinite matrix as it is or, if it is singular, with a shift."""
+    constant = held_constant(matrix)
+    pivots = jnp.diag(_cholesky(constant)).real ** 2
+    least = SMALLEST_PIVOT * jnp.finfo(matrix.dtype).eps * jnp.diag(constant).real
+    return matrix + jnp.where(jnp.all(pivots > least), 0, _shift(matrix))
 
-    As the step solves for the change of x, the shift is a proximal term, which moves no minimizer.
+
+def _shift(matrix: jax.Array) -> jax.Array:
+    """Return a diagonal that makes a positive semidefinite matrix regular beyond round-off.
+
+    As the step solves for the change of x, it is a proximal term, which moves no minimizer.
     """
-    eps = jnp.finfo(matrix.dtype).eps
     diagonal = held_constant(jnp.diag(matrix).real)
-    pivots = jnp.diag(jnp.linalg.cholesky(held_constant(matrix))).real ** 2  # NaN if it fails
-    regular = jnp.all(pivots > SMALLEST_PIVOT * eps * diagonal)
-    shift = jnp.where(diagonal > 0, np.sqrt(eps) * diagonal, diagonal.max())
-    return matrix + jnp.diag(jnp.where(regular, 0, shift))
+    share = np.sqrt(jnp.finfo(matrix.dtype).eps)
+    return jnp.diag(jnp.where(diagonal > 0, share * diagonal, diagonal.max()))
 
 
 def gram(matrix: Array, weight: Weight) -> Array:

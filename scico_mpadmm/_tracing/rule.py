@@ -99,7 +99,7 @@ def _starting_point(rule: Rule, problem: Problem, policy: Policy, state: State) 
 def _as_told(rule: Rule, it: Iteration) -> Iteration:
     if is_automatic(rule):
         return it
-    return replace(it, typical=None, held=None)
+    return replace(it, typical=None, held=None, gains=None)
 
 
 def _without_operators(it: Iteration) -> Iteration:

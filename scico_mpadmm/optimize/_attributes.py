@@ -21,6 +21,7 @@ from .._core.state import State
 from .._methods import overridden
 from .._planning.options import Options, Purpose
 from .._planning.plan import Plan, make_plan
+from .._planning.scale import first_penalties
 from .._settings import solvers_settings
 from .._trees import numpy_for, on_device, real_type
 from .._types import Array, Flag, Scalar, Vector, Weight
@@ -71,7 +72,7 @@ class Attributes(HookedADMM):
         options = self._options(left_out_of(rho_list, count), (), Purpose.START)
         _require_given(options, statement)
         plan = make_plan(statement, options)
-        rho = _first_penalties(rho, plan)
+        rho = _checked_start(rho, plan)
         self.rho_list = list(rho) if is_traced(rho) else rho.tolist()
         self._progress = Progress(
             plan=plan,
@@ -229,15 +230,14 @@ def _require_given(options: Options, statement: Statement) -> None:
         raise ValueError(f"rho_list[{j}] must be given: it {why}, so it will not adapt.")
 
 
-def _first_penalties(rho: Array, plan: Plan) -> Array:
+def _checked_start(rho: Array, plan: Plan) -> Array:
     """Fill in those that are left out from the problem's scale, and check the others' bounds."""
     lower, upper = plan.options.bounds
     if plan.options.left_out.any():
         assert plan.scale is not None
-        typical = plan.scale.typical
-        xp = numpy_for(typical, rho)
-        derived = xp.clip(xp.where(xp.isnan(typical), 1, typical), lower, upper)
-        rho = xp.where(plan.options.left_out, derived, rho)
+        derived = first_penalties(plan.scale)
+        xp = numpy_for(derived, rho)
+        rho = xp.where(plan.options.left_out, xp.clip(derived, lower, upper), rho)
     if is_traced(rho):
         return rho
     outside = (rho < lower) | (rho > upper)

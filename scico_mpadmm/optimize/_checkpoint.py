@@ -3,8 +3,8 @@
 It is an `_archive`. ``header`` is a JSON string with the ``format``, its ``version``, a description
 of the problem and the counters. Each column of statistics is stored as ``history/I``.
 
-An entry that a reader can do without may be added within a version. So files may lack
-``row_plans`` and ``z_memory``. Any other change needs a new version, and a migration.
+An entry that a reader can do without may be added within a version. So files of version 2
+lack ``row_plans`` and ``z_memory``. Any other change needs a new version, and a migration.
 """
 
 import json
@@ -12,6 +12,7 @@ import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scico.numpy import BlockArray
 
@@ -21,7 +22,7 @@ from .._planning.plan import Plan
 from .._steps.carried import CarryingStep
 from .._trees import real_type
 from .._types import Array, PyTree
-from ..rules import Auto
+from ..rules._auto import Memory as AutoMemory
 from ..rules._names import rule_name
 from . import _archive, _identity
 from ._archive import Arrays, Target, flattened, leaves, rebuilt
@@ -29,7 +30,9 @@ from ._arguments import parse_rho
 from ._progress import Progress
 
 _FORMAT = "scico-mpadmm checkpoint"
-_VERSION = 2
+_VERSION = 3
+#: For each earlier version, where the memory of ``Auto`` had its start, next update and spending.
+_KEPT_OF_AUTO = {1: (-8, -6, -1), 2: (-6, -4, -3)}
 
 _Header = dict[str, Any]  # whatever JSON holds
 
@@ -211,8 +214,8 @@ def _with_memories(state: State, header: _Header, arrays: Arrays, current: Conte
     fresh = current.state
     names = "memory", "rows", "x_memory", "z_memory", "acceleration"
     stored = {name: leaves(arrays, name) for name in names}
-    if header["version"] == 1:
-        _upgrade(stored, header, current)
+    if header["version"] < _VERSION:
+        _upgrade(stored, header, current, state.rho)
 
     def if_alike(name: str, like: PyTree) -> PyTree:
         return rebuilt(name, stored[name], like) if _archive.fits(stored[name], like) else None
@@ -233,15 +236,27 @@ def _with_memories(state: State, header: _Header, arrays: Arrays, current: Conte
     )
 
 
-def _upgrade(stored: dict[str, list[np.ndarray]], header: _Header, current: Contents) -> None:
-    """Bring the memories of version 1 into today's layout."""
-    if isinstance(current.plan.options.rule, Auto):
-        # Of its last eight arrays, the schedule and the spent budget carry over.
-        *kept, _, _, _, _, spent = stored["memory"]
-        fresh = current.state.memory
-        stored["memory"] = [*kept, spent, np.asarray(fresh.typical), np.asarray(fresh.movement)]
-    if header["x_step"] == CarryingStep.stored_as:  # which did not yet keep a number of steps
-        stored["x_memory"].append(np.array(1, np.int32))
+def _upgrade(
+    stored: dict[str, list[np.ndarray]], header: _Header, current: Contents, rho: Array
+) -> None:
+    """Bring the memories of an earlier version into today's layout."""
+    if header["version"] == 1 and header["x_step"] == CarryingStep.stored_as:
+        stored["x_memory"].append(np.array(1, np.int32))  # the number of steps
+    memory = current.state.memory
+    if isinstance(memory, AutoMemory):
+        # The schedule and the spent budget carry over. The rest was of use to another algorithm.
+        began, due, spent = (stored["memory"][i] for i in _KEPT_OF_AUTO[header["version"]])
+        level = np.log(rho).astype(memory.level.dtype)
+        memory = memory._replace(start=began, due=due, spent=spent, level=level)
+    elif not _holds_autos(memory):
+        return
+    stored["memory"] = [np.asarray(leaf) for leaf in jax.tree.leaves(memory)]
+
+
+def _holds_autos(memory: PyTree) -> bool:
+    """Tell whether a user's rule keeps a memory of ``Auto`` in its own, and so starts afresh."""
+    nodes = jax.tree.leaves(memory, is_leaf=lambda node: isinstance(node, AutoMemory))
+    return any(isinstance(node, AutoMemory) for node in nodes)
 
 
 def _records(header: _Header, arrays: Arrays, row: type[NamedTuple]) -> list[tuple[PyTree, ...]]:

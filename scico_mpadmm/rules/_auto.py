@@ -1,47 +1,75 @@
-"""The default rule."""
+"""The default rule. Its changes and its evidence are natural logarithms of factors."""
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._checks import number
-from .._trees import norm, numpy_for
+from .._trees import norm, numpy_for, select
+from .._types import Array, Count, Flag
 from ._base import Needs, Rule, rescale
-from ._record import Blocks, Iteration
+from ._evidence import evidence
+from ._record import Iteration
 
-_FAR_START = 30  # the factor from the typical penalty beyond which a start may be replaced
-_DOUBTED = 3  # the iterations in which it may be
-# Changes and distances are natural logarithms of factors.
-_SPACING = 0.1  # iterations between updates, as a share of those so far
-_LARGEST_CHANGE, _SMALLEST_CHANGE = 2.0, 0.1
-_PULL = 0.2  # the share of its distance from the typical penalty that each update takes off
-_SWAMPED = 100  # the ratio of u to z beyond which a penalty is not lowered
-_HIGH = 0.5  # above the typical penalty
-_PLATEAU, _GROWTH = 0.3, 9.2  # changes of the squared movement between updates
+# The constants were chosen on the benchmark's tuned kinds, where each may change by a fifth
+# with little effect.
+_GAIN = 1.5  # of a change over its evidence; overshooting makes the sweeps that beat a fixed rho
+_LARGEST_CHANGE = 2.2
+_SMALLEST_CHANGE = 0.1  # a smaller one is not worth new factors
+_REVERSAL = 0.35  # what is left of a change that goes against the last
+_SETTLING = 4  # iterations, in which a reversal is the start's doing and not the rule's
+_PULL = 0.15  # the share of its distance from its recent level that each update takes off a rho
+_FORGETTING = 0.25  # the share by which each update moves that level
+
+_CLEAR = 1.6  # evidence that tells only which way to go, and not how far
+_SEARCHING = 25  # iterations, which are enough to cross twelve decades
+_ACCELERATION = 1.9  # of each stride of the search over the last
+_LONGEST_STRIDE = 7.0
+
+_FAR = 30  # the factor by which a start must be off for it, or its multipliers, to be given up
+_DOUBTING = 3  # iterations in which the typical penalties may take the place of the start
+_CONVINCING = 6.5  # the evidence for that, times their distance: the farther, the less is needed
+
+_SPACING = 0.05  # iterations between updates, as a share of those so far
+_SHORTEST_WAIT = 2  # the iteration after a change shows the change, and not the problem
+_SHARE_OF_BUDGET = 0.1  # of what is left, that one change may spend
+_OLD = 100  # iterations, after which a changed problem needs more frequent updates again
+_WOKEN_AGE = 20
 
 
-class _Memory(NamedTuple):
-    y: Blocks  # the multipliers at the last update
-    Bz: Blocks  # and B z
-    start: Any  # the iteration from which the rule's age counts
-    done: Any  # that of the last update
-    due: Any  # that of the next
-    spent: Any  # the sum of the sizes of all changes
-    typical: Any  # the typical penalties at the last update
-    movement: Any  # the squared movement of z and u then
+class Memory(NamedTuple):
+    """What the rule carries. Checkpoints store it in this order.
+
+    Attributes:
+        start: The iteration from which the rule's age counts.
+        due: That of the next update.
+        spent: For each penalty, the sum of the sizes of its changes.
+        change: Its last change.
+        was_clear: Whether that was made on clear evidence.
+        level: Its logarithm, averaged over the last few updates.
+        typical: The typical penalties at the start, by which a change of units is noticed.
+    """
+
+    start: Count
+    due: Count
+    spent: Array
+    change: Array
+    was_clear: Array
+    level: Array
+    typical: Array
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Rule):
-    r"""MpSRA with the safeguards that let it be left on, in any precision and for any length.
+    r"""MpSRA in a form that can be left on, from any start, in any precision and for any length.
 
     It moves each :math:`\rho_j` towards :math:`\|\Delta y_j\| / \|B_j \Delta z\|`, often at first
-    and ever more rarely. It ignores round-off, and keeps the :math:`\rho_j` near enough to those
-    that the problem suggests for the x-step to stay solvable. Under this rule the optimizer also
+    and ever more rarely, but no further than makes a difference beside the other constraints. The
+    penalties that the problem suggests serve only as a start. Under this rule the optimizer also
     chooses the x-step, the relaxation and the acceleration, unless they are given.
 
     Args:
@@ -53,98 +81,108 @@ class Auto(Rule):
 
     automatic: ClassVar[bool] = True
     needs: ClassVar[Needs] = Needs(
-        starting_point=False, doubted_iterations=_DOUBTED, doubted_factor=_FAR_START
+        starting_point=False, doubted_iterations=_SEARCHING, doubted_factor=_FAR
     )
 
     def __post_init__(self) -> None:
         number("budget", self.budget, least=0)
 
-    def init(self, it: Iteration) -> _Memory:
-        k, zero = numpy_for(it.k).asarray(it.k, np.int32), np.zeros(it.rho.shape, it.rho.dtype)
-        blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), it.y)
-        return _Memory(blank, blank, k, k, k, zero, _typical(it), np.array(np.inf, zero.dtype))
+    def init(self, it: Iteration) -> Memory:
+        xp = numpy_for(it.k, it.rho)
+        k = xp.asarray(it.k, np.int32)
+        zero = np.zeros(it.rho.shape, it.rho.dtype)
+        return Memory(k, k, zero, zero, zero > 0, xp.log(xp.asarray(it.rho)), _typical(it))
 
-    def renew(self, it: Iteration, memory: _Memory) -> _Memory:
+    def renew(self, it: Iteration, memory: Memory) -> Memory:
         """Start afresh if the problem's scale has changed, and otherwise only update more often."""
         fresh = self.init(it)
-        k, xp = fresh.start, numpy_for(fresh, memory)
-        start, due, spent, typical = (
-            xp.asarray(v) for v in (memory.start, memory.due, memory.spent, memory.typical)
-        )
-        rescaled = xp.any(abs(xp.log(xp.asarray(fresh.typical) / typical)) > 1)
-        woken = rescaled | (k - start > 100)
-        return memory._replace(
-            start=xp.where(woken, xp.where(rescaled, k, k - 20), start).astype(np.int32),
-            due=xp.where(woken, k, due),
-            spent=xp.where(woken, fresh.spent, spent),
-            typical=xp.where(rescaled, fresh.typical, typical),
-            movement=fresh.movement,
-        )
+        xp = numpy_for(fresh, memory)
+        memory = jax.tree.map(xp.asarray, memory)
+        k = fresh.start
+        woken = memory._replace(start=k - np.int32(_WOKEN_AGE), due=k, spent=fresh.spent)
+        is_old = k - memory.start > _OLD
+        is_rescaled = xp.any(xp.abs(xp.log(xp.asarray(fresh.typical) / memory.typical)) > 1)
 
-    def due(self, k: Any, memory: _Memory) -> Any:
+        def chosen(if_rescaled: Array, if_old: Array, otherwise: Array) -> Array:
+            return xp.where(is_rescaled, if_rescaled, xp.where(is_old, if_old, otherwise))
+
+        return jax.tree.map(chosen, fresh, woken, memory)
+
+    def due(self, k: Count, memory: Memory) -> Flag:
         return k >= memory.due
 
-    def update(self, it: Iteration, memory: _Memory) -> tuple[jax.Array, _Memory]:
-        rho, age, eps = it.rho, it.k - memory.start, jnp.finfo(it.rho.dtype).eps
-        typical, free = _typical(it), True if it.held is None else ~it.held
-        to_typical = jnp.nan_to_num(jnp.log(typical / rho))
+    def update(self, it: Iteration, memory: Memory) -> tuple[jax.Array, Memory]:
+        age = it.k - memory.start
+        asked = evidence(it, at_the_start=age <= _DOUBTING)
+        # The first iteration moves from wherever z was put, so it only speaks for the guess.
+        is_clear = (jnp.abs(asked) > _CLEAR) & (age > 0)
 
-        du, dz = (it.y - it.y_old).norm() / rho, (it.Bz - it.Bz_old).norm()
-        u, z = it.y.norm() / rho, it.Bz.norm()
-        movements, round_off = rho * (du**2 + dz**2), (10 * eps) ** 2 * jnp.sum(rho * (u**2 + z**2))
-        moving = (movements > round_off) & (norm(it.x - it.x_old) > 0)
-        movements = jnp.where(moving & free, movements, 0)
+        change = jnp.clip(_GAIN * asked, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+        change = _damped(change, memory, age)
+        change += jnp.where(is_clear, 0, _PULL * (memory.level - jnp.log(it.rho)))
+        searching = is_clear & memory.was_clear & (asked * memory.change > 0) & (age < _SEARCHING)
+        change = jnp.where(searching, _next_stride(change, memory), change)
+        change = self._affordable(_permitted(change, it, age), memory)
 
-        evidence = jnp.clip(jnp.log(du / dz), -_LARGEST_CHANGE, _LARGEST_CHANGE)
-        # A constraint that has settled gains nothing from a higher penalty, and x would creep.
-        change = jnp.where(evidence > 0, movements / movements.max(), 1) * evidence
-        change *= jnp.where(age > 2, _steadiness(it, memory, movements), 1)
-        change += _PULL * to_typical
-        # Where u dwarfs z, its round-off passes for movement of z, and would ask for more of it.
-        swamped = (u > _SWAMPED * z) & (to_typical >= 0)
-        change = jnp.where(swamped, jnp.maximum(change, 0), change)
-        # What looks like round-off at a high penalty may be progress too slow to register.
-        change = jnp.where(moving, change, jnp.minimum(_PULL * to_typical, 0))
-        movement = jnp.maximum(movements.sum(), round_off)
-        growth = jnp.where(age > 4, jnp.log(movement / memory.movement), -np.inf)
-        change = jnp.where(growth > _GROWTH, to_typical, change)
-        # The ratio is content while y and z creep equally fast, but only z's progress shows in x.
-        high = jnp.sum(movements * to_typical) < -_HIGH * movement
-        plateau = high & (abs(growth) < _PLATEAU)
-        change = jnp.where(plateau, jnp.minimum(to_typical - _HIGH, change), change)
-
-        largest = jnp.minimum(_LARGEST_CHANGE, (self.budget - memory.spent) / 10)
-        # Penalties too far apart would leave the smaller terms of the x-step to round-off.
-        centre, reach = to_typical - to_typical.mean(), -np.log(eps).item() / 4
-        low, high = jnp.clip(centre - reach, -largest, 0), jnp.clip(centre + reach, 0, largest)
-        change = jnp.clip(change, low, high)
-        change = jnp.where(free & (abs(change) > _SMALLEST_CHANGE) & (age > 0), change, 0)
-
-        # A far start is replaced only if the iterates, too, ask for a large change in that way.
-        confirmed = ~(evidence * jnp.sign(to_typical) < _LARGEST_CHANGE)
-        far = (age < _DOUBTED) & jnp.any(
-            free & (abs(to_typical) > math.log(_FAR_START)) & confirmed
+        replaced = _trusts_the_guess(it, asked, age) & _is_free(it) & ~jnp.isnan(_typical(it))
+        rho = jnp.where(replaced, _typical(it), rescale(it.rho, jnp.exp(change)))
+        change = jnp.where(replaced, 0, change)
+        forgetting = jnp.where(searching | replaced, 1, _FORGETTING)
+        following = memory._replace(
+            due=it.k + _wait(age, replaced.any()),
+            spent=memory.spent + jnp.abs(change),
+            change=change,
+            was_clear=is_clear,
+            level=memory.level + forgetting * (jnp.log(rho) - memory.level),
         )
-        new = jnp.where(far & free & ~jnp.isnan(typical), typical, rescale(rho, jnp.exp(change)))
+        return select(self.due(it.k, memory), (rho, following), (it.rho, memory))
 
-        wait = jnp.maximum(_SPACING * (age + 1), jnp.where((age == 0) & ~far, 1, 2))
-        schedule = memory.start, it.k, it.k + wait.astype(np.int32)
-        following = _Memory(it.y, it.Bz, *schedule, memory.spent + abs(change), typical, movement)
-        return jax.tree.map(
-            lambda a, b: jnp.where(self.due(it.k, memory), a, b), (new, following), (rho, memory)
-        )
+    def _affordable(self, change: jax.Array, memory: Memory) -> jax.Array:
+        """Keep the sum of all changes within the budget, and skip those that are too small."""
+        largest = _SHARE_OF_BUDGET * (self.budget - memory.spent)
+        change = jnp.clip(change, -largest, largest)
+        return jnp.where(jnp.abs(change) > _SMALLEST_CHANGE, change, 0)
 
 
-def _steadiness(it: Iteration, memory: _Memory, movements: jax.Array) -> jax.Array:
-    """Return how far the last move agrees with all since the last update, from 0 to 1.
+def _damped(change: jax.Array, memory: Memory, age: Count) -> jax.Array:
+    """Weaken a reversal. A penalty that swings with the iterates' own period drives them apart."""
+    reverses = (change * memory.change < 0) & (age > _SETTLING)
+    return jnp.where(reverses, _REVERSAL * change, change)
 
-    Steady movement tells which way to go. Oscillation and the x-step's errors cancel.
+
+def _next_stride(change: jax.Array, memory: Memory) -> jax.Array:
+    """Lengthen the last change, since evidence that stays clear does not grow with the distance."""
+    length = jnp.maximum(jnp.abs(change), _ACCELERATION * jnp.abs(memory.change))
+    return jnp.sign(change) * jnp.minimum(length, _LONGEST_STRIDE)
+
+
+def _permitted(change: jax.Array, it: Iteration, age: Count) -> jax.Array:
+    """Drop the changes of held penalties, and any rise while the x-step leaves x where it was.
+
+    The multipliers then grow at any penalty, and a higher one makes the x-step stall the more.
     """
-    along = (it.y - memory.y).dot(it.y - it.y_old) / it.rho
-    along += (it.Bz - memory.Bz).dot(it.Bz - it.Bz_old) * it.rho
-    span = (it.k - memory.done).astype(along.dtype)
-    return jnp.clip(jnp.where(movements > 0, along, 0).sum() / (span * movements.sum()), 0, 1)
+    x_moved = norm(it.x - it.x_old) > 0
+    return jnp.where(_is_free(it) & (age > 0) & (x_moved | (change < 0)), change, 0)
 
 
-def _typical(it: Iteration) -> Any:
-    return np.full(it.rho.shape, np.nan, it.rho.dtype) if it.typical is None else it.typical
+def _trusts_the_guess(it: Iteration, asked: jax.Array, age: Count) -> jax.Array:
+    """Tell whether a start is far from its typical penalty, and the iterates point that way too."""
+    distance = jnp.log(_typical(it) / it.rho)
+    is_far = jnp.abs(distance) > math.log(_FAR)
+    return (age <= _DOUBTING) & jnp.any(_is_free(it) & is_far & (asked * distance > _CONVINCING))
+
+
+def _wait(age: Count, restarted: jax.Array) -> jax.Array:
+    """Return the number of iterations until the next update."""
+    shortest = jnp.where((age == 0) & ~restarted, 1, _SHORTEST_WAIT)
+    return jnp.maximum(_SPACING * (age + 1), shortest).astype(np.int32)
+
+
+def _is_free(it: Iteration) -> Flag:
+    return True if it.held is None else ~it.held
+
+
+def _typical(it: Iteration) -> Array:
+    if it.typical is None:
+        return np.full(it.rho.shape, np.nan, it.rho.dtype)
+    return it.typical

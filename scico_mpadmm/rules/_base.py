@@ -37,8 +37,8 @@ class Rule:
         automatic: Whether the rule leaves the rest of the algorithm to the optimizer too, as
             ``"auto"`` does: the x-step, relaxation and acceleration. Such a rule is also told the
             problem's scale.
-        needs: The rule's :class:`Needs`. By default an automatic rule doubts the start as
-            ``"auto"`` does, and any other does not.
+        needs: The rule's :class:`Needs`. By default an automatic rule doubts the start for three
+            iterations, by a factor of 30, and any other does not.
     """
 
     automatic: ClassVar[bool] = False

@@ -16,6 +16,8 @@ from ._srb import SRB
 Penalty = str | Rule | Callable[[Iteration], Any]
 
 _RULES = {kind.__name__.lower(): kind for kind in (Auto, Fixed, RB, BBS, MpBBS, SRB, SRA, MpSRA)}
+#: Such a rule may replace a start by the typical penalty, after a look at the first iterations.
+_OF_AUTOMATIC_RULES = Needs(doubted_iterations=3, doubted_factor=30)
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def needs_of(rule: Rule) -> Needs:
     """Return what `rule` asks of the optimizer."""
     needs = getattr(rule, "needs", None)
     if not isinstance(needs, Needs):
-        needs = Auto.needs if is_automatic(rule) else Needs()
+        needs = _OF_AUTOMATIC_RULES if is_automatic(rule) else Needs()
     if keeps_up(rule, "needs", "init") and keeps_up(rule, "needs", "renew"):
         return needs
     # A subclass's own methods may read what those of its base class do not.

@@ -120,6 +120,7 @@ class Iteration:
         typical: For an ``automatic`` rule, the penalty parameters that the problem's own scale
             suggests, with NaN where it suggests none. Otherwise ``None``.
         held: For an ``automatic`` rule, which penalty parameters the optimizer will not change.
+        gains: For an ``automatic`` rule, the typical singular value of each :math:`A_j`.
     """
 
     k: Any
@@ -135,6 +136,7 @@ class Iteration:
     adjoint: Callable[[Blocks], Vector]
     typical: Any = None
     held: Any = None
+    gains: Any = None
 
     @property
     def y_tilde(self) -> Blocks:

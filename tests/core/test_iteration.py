@@ -24,7 +24,7 @@ from scico_mpadmm._trees import pytree
 from scico_mpadmm.rules import Blocks, Needs
 
 A, Y, C = (np.asarray(sp.draw(i, shape)) for i, shape in enumerate([(4, 3), (3,), (4,)]))
-SCALE = Scale(np.float32([1]), np.float32([1]), [None], np.float32(1))
+SCALE = Scale(np.float32([1]), np.float32([1]), [None], np.float32(1), np.float32([1]))
 
 
 @pytree

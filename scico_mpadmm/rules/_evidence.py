@@ -1,0 +1,50 @@
+"""What one iteration says of each penalty: the logarithm of the factor that it asks for.
+
+MpSRA's factor is ‖Δu‖ / ‖Δz‖, for the scaled multipliers u. That is zero for a constraint that is
+idle, and infinite for an equation, at any penalty. But a penalty is only too high if its *force* on
+x, ρ gain ‖Δz‖, matters beside the other constraints' forces. And it is only too low if the *length*
+of its residual in the units of x, ‖Δu‖ / gain, matters beside their lengths. So each side of the
+ratio is joined by a share of the largest of those. An idle constraint then settles where it holds
+nothing back, and an equation where it is met well enough. No units enter, and no guess.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from .._trees import norm
+from .._types import Array, Flag
+from ._record import Iteration
+
+_NEGLIGIBLE = 0.03  # the share of the largest force or length that makes no difference
+_NOISE = 10  # rounding errors, below which a move tells nothing
+_RESOLVED = 1e3  # times that noise: multipliers that are smaller have too few digits
+
+
+def evidence(it: Iteration, at_the_start: Flag) -> jax.Array:
+    """Return that of each penalty, which is positive if it should rise."""
+    gains = 1 if it.gains is None else it.gains
+    du, dz = _moves(it, gains, at_the_start)
+    moves = jnp.hypot(du, dz)
+    least_force = _NEGLIGIBLE * jnp.max(it.rho * gains * moves)
+    least_length = _NEGLIGIBLE * jnp.max(moves / gains)
+    for_a_rise = jnp.hypot(du, least_force / (it.rho * gains))
+    for_a_fall = jnp.hypot(dz, least_length * gains)
+    return jnp.nan_to_num(jnp.log(for_a_rise / for_a_fall), posinf=0, neginf=0)
+
+
+def _moves(it: Iteration, gains: Array | int, at_the_start: Flag) -> tuple[jax.Array, jax.Array]:
+    """Return the sizes of the last moves of u and z, as far as round-off lets them be known.
+
+    If nothing moves, that is convergence, or a penalty so high that the moves are too small to
+    register. Only in the second case are the multipliers lost in the round-off of z. None at all is
+    what an idle constraint has, and so counts only at the start.
+    """
+    du = (it.y - it.y_old).norm() / it.rho
+    dz = (it.Bz - it.Bz_old).norm()
+    u = it.y.norm() / it.rho
+    noise = _NOISE * jnp.finfo(it.rho.dtype).eps * (u + it.Bz.norm() + gains * norm(it.x))
+    moving = jnp.hypot(du, dz) > noise
+    frozen = ~moving.any() & (u < _RESOLVED * noise) & ((u > 0) | at_the_start)
+    du = jnp.where(moving, du, jnp.where(frozen, u / _RESOLVED, 0))
+    dz = jnp.where(moving, dz, jnp.where(frozen, noise, 0))
+    return du, dz
