@@ -245,9 +245,9 @@ def _upgrade(
     memory = current.state.memory
     if isinstance(memory, AutoMemory):
         # The schedule and the spent budget carry over. The rest was of use to another algorithm.
-        began, due, spent = (stored["memory"][i] for i in _KEPT_OF_AUTO[header["version"]])
+        start, due, spent = (stored["memory"][i] for i in _KEPT_OF_AUTO[header["version"]])
         level = np.log(rho).astype(memory.level.dtype)
-        memory = memory._replace(start=began, due=due, spent=spent, level=level)
+        memory = memory._replace(start=np.int32(start), due=np.int32(due), spent=spent, level=level)
     elif not _holds_autos(memory):
         return
     stored["memory"] = [np.asarray(leaf) for leaf in jax.tree.leaves(memory)]

@@ -12,7 +12,7 @@ from .._checks import number
 from .._trees import norm, numpy_for, select
 from .._types import Array, Count, Flag
 from ._base import Needs, Rule, rescale
-from ._evidence import evidence
+from ._evidence import evidence, is_swamped
 from ._record import Iteration
 
 # The constants were chosen on the benchmark's tuned kinds, where each may change by a fifth
@@ -157,12 +157,14 @@ def _next_stride(change: jax.Array, memory: Memory) -> jax.Array:
 
 
 def _permitted(change: jax.Array, it: Iteration, age: Count) -> jax.Array:
-    """Drop the changes of held penalties, and any rise while the x-step leaves x where it was.
+    """Drop the changes of held penalties, and those that would feed on themselves.
 
-    The multipliers then grow at any penalty, and a higher one makes the x-step stall the more.
+    While the x-step leaves x where it was, the multipliers grow at any penalty, and a higher one
+    makes the x-step stall the more. So none rises then. And none falls into round-off.
     """
     x_moved = norm(it.x - it.x_old) > 0
-    return jnp.where(_is_free(it) & (age > 0) & (x_moved | (change < 0)), change, 0)
+    is_safe = jnp.where(change > 0, x_moved, ~is_swamped(it))
+    return jnp.where(_is_free(it) & (age > 0) & is_safe, change, 0)
 
 
 def _trusts_the_guess(it: Iteration, asked: jax.Array, age: Count) -> jax.Array:

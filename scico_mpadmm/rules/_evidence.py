@@ -18,12 +18,13 @@ from ._record import Iteration
 _NEGLIGIBLE = 0.03  # the share of the largest force or length that makes no difference
 _NOISE = 10  # rounding errors, below which a move tells nothing
 _RESOLVED = 1e3  # times that noise: multipliers that are smaller have too few digits
+_MARGIN = 10  # by which the multipliers' round-off stays under the square root of the precision
 
 
 def evidence(it: Iteration, at_the_start: Flag) -> jax.Array:
     """Return that of each penalty, which is positive if it should rise."""
-    gains = 1 if it.gains is None else it.gains
-    du, dz = _moves(it, gains, at_the_start)
+    gains = _gains(it)
+    du, dz = _moves(it, at_the_start)
     moves = jnp.hypot(du, dz)
     least_force = _NEGLIGIBLE * jnp.max(it.rho * gains * moves)
     least_length = _NEGLIGIBLE * jnp.max(moves / gains)
@@ -32,7 +33,16 @@ def evidence(it: Iteration, at_the_start: Flag) -> jax.Array:
     return jnp.nan_to_num(jnp.log(for_a_rise / for_a_fall), posinf=0, neginf=0)
 
 
-def _moves(it: Iteration, gains: Array | int, at_the_start: Flag) -> tuple[jax.Array, jax.Array]:
+def is_swamped(it: Iteration) -> jax.Array:
+    """Tell which penalties are so low that the multipliers' round-off would move x at a lower one.
+
+    That would pass for movement of z, and ask for a lower penalty still.
+    """
+    holds = it.rho * _gains(it) ** 2 * norm(it.x)
+    return holds < _MARGIN * jnp.sqrt(jnp.finfo(it.rho.dtype).eps) * _pull(it)
+
+
+def _moves(it: Iteration, at_the_start: Flag) -> tuple[jax.Array, jax.Array]:
     """Return the sizes of the last moves of u and z, as far as round-off lets them be known.
 
     If nothing moves, that is convergence, or a penalty so high that the moves are too small to
@@ -42,9 +52,30 @@ def _moves(it: Iteration, gains: Array | int, at_the_start: Flag) -> tuple[jax.A
     du = (it.y - it.y_old).norm() / it.rho
     dz = (it.Bz - it.Bz_old).norm()
     u = it.y.norm() / it.rho
-    noise = _NOISE * jnp.finfo(it.rho.dtype).eps * (u + it.Bz.norm() + gains * norm(it.x))
+    noise = _NOISE * jnp.finfo(it.rho.dtype).eps * (u + it.Bz.norm() + _gains(it) * _reach(it))
     moving = jnp.hypot(du, dz) > noise
     frozen = ~moving.any() & (u < _RESOLVED * noise) & ((u > 0) | at_the_start)
     du = jnp.where(moving, du, jnp.where(frozen, u / _RESOLVED, 0))
     dz = jnp.where(moving, dz, jnp.where(frozen, noise, 0))
     return du, dz
+
+
+def _reach(it: Iteration) -> jax.Array:
+    """Return the size of the terms that add up to x, which its round-off grows with.
+
+    The multipliers balance the gradient of f. Without any, the terms of that gradient balance each
+    other, and only the typical penalties tell how large they are.
+    """
+    squared_gains = _gains(it) ** 2
+    typical = 0 if it.typical is None else jnp.nan_to_num(it.typical)
+    force = jnp.where(_pull(it) > 0, _pull(it), jnp.max(typical * squared_gains) * norm(it.x))
+    return norm(it.x) + force / jnp.sum(it.rho * squared_gains)
+
+
+def _pull(it: Iteration) -> jax.Array:
+    """Return the largest force of a constraint's multipliers on x."""
+    return jnp.max(_gains(it) * it.y.norm())
+
+
+def _gains(it: Iteration) -> Array | int:
+    return 1 if it.gains is None else it.gains

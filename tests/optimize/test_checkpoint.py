@@ -49,7 +49,7 @@ def test_the_file_has_a_version_and_no_pickles():
     solver.solve()
     solver.save_state(file)
     file.seek(0)
-    assert json.loads(str(dict(np.load(file, allow_pickle=False))["header"]))["version"] == 2
+    assert json.loads(str(dict(np.load(file, allow_pickle=False))["header"]))["version"] == 3
 
 
 def test_a_version_1_file_opens():
@@ -87,8 +87,12 @@ def test_a_version_2_file_opens_whole_and_goes_on(make):
     solver.save_state(file)
     file.seek(0)
     stored, again = dict(np.load(path)), dict(np.load(file))
-    for name in stored.keys() - {"header"}:
+    of_the_rule = [name for name in stored if name.startswith("memory/")]
+    for name in stored.keys() - {"header", *of_the_rule}:
         np.testing.assert_array_equal(again[name], stored[name], err_msg=name)
+    for now, then in enumerate([-6, -4, -3]):  # the rule's start, next update and spent budget
+        kept = stored[f"memory/{len(of_the_rule) + then}"]
+        np.testing.assert_array_equal(again[f"memory/{now}"], kept)
     fresh = ADMM(**make(), maxiter=400)
     solver.solve(), fresh.solve()
     assert solver.objective() == pytest.approx(float(fresh.objective()), rel=1e-4)
@@ -146,7 +150,7 @@ def _truncated(path):
 def _newer(path):
     ADMM(**sp.lasso()).save_state(path)
     arrays = dict(np.load(path))
-    header = json.loads(str(arrays["header"])) | {"version": 3}
+    header = json.loads(str(arrays["header"])) | {"version": 4}
     np.savez(path, **arrays | {"header": json.dumps(header)})
 
 
@@ -162,7 +166,7 @@ def _other_data(path):
         (_truncated, "truncated"),
         (lambda path: path.write_bytes(b""), "truncated"),
         (lambda path: np.savez(path, a=1), "not an ADMM checkpoint"),
-        (_newer, "version 3"),
+        (_newer, "version 4"),
         (lambda path: ADMM(**sp.shrinkage(size=5)).save_state(path), "another problem.*shapes"),
         (_other_data, "another problem, with other data"),
         (lambda path: ADMM(**sp.lasso(), penalty="mpbbs").save_state(path), "rule MpBBS"),
