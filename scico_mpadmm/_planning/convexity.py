@@ -17,8 +17,8 @@ from .._trees import on_device, ravel, unravel
 from .proximal import suits_prox
 from .survey import Survey
 
-#: Of the points at which the prox is called. Each element passes any threshold between two of them.
-_SIZES = np.geomspace(1e-6, 1e6, 21)
+#: Of the points at which the prox is called. Each element passes zero, and then any threshold.
+_SIZES = (-1e-6, *np.geomspace(1e-6, 1e6, 21))
 _WOBBLE = 0.3  # of the points around one ray, which a prox that picks the largest elements needs
 _DIRECTIONS = 4  # in which they wobble in turn
 _SIGNIFICANT = 1e-3  # of the points' size: a smaller difference of results may be round-off

@@ -44,7 +44,7 @@ def plain(case: Case) -> StepChoice | None:
     """For matrices, as ``MatrixSubproblemSolver`` would solve for them."""
     if not are_matrices(case.survey) or case.survey.size > _LARGEST_PLAIN:
         return None
-    return StepChoice(matrix_step(case), "LU factors")
+    return StepChoice(matrix_step(case), "triangular factors")
 
 
 def are_matrices(survey: Survey) -> bool:
@@ -77,7 +77,8 @@ def _if_cheap(case: Case) -> StepChoice | None:
         return None
     if survey.remember("singular", lambda: _is_singular(survey)):
         return None
-    return StepChoice(matrix_step(case), f"LU factors, as the equations have only {size} unknowns")
+    reason = f"triangular factors, as the equations have only {size} unknowns"
+    return StepChoice(matrix_step(case), reason)
 
 
 def _build(survey: Survey, wishes: tuple[bool, ...]) -> MatrixStep:

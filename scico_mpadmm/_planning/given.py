@@ -25,7 +25,7 @@ def compiled(case: Case) -> StepChoice | None:
         case solvers.ByContinuedCG() as method:
             return _continued_cg(case, method)
         case solvers.ByFactors() as method if factors.are_matrices(case.survey):
-            return StepChoice(factors.matrix_step(case), f"LU factors, as in {method.name}")
+            return StepChoice(factors.matrix_step(case), f"triangular factors, as in {method.name}")
         case solvers.ByFFTs() as method if not case.per_row:
             return _ffts(case, method)
         case solvers.ByFilterBank() as method if not case.per_row:

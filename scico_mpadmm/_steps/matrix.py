@@ -36,7 +36,7 @@ class _Memory(NamedTuple):
 
 @pytree
 class MatrixStep(Step):
-    r"""Solves H x = b by LU factors of H, which it renews when a weight changes.
+    r"""Solves H x = b by triangular factors of H, which it renews when a weight changes.
 
     If :math:`H = D + s \, W^H W` for a diagonal D and a wide W, only a matrix of the size of the
     data is factorised, as by the Woodbury identity

@@ -31,8 +31,8 @@ from ._progress import Progress
 
 _FORMAT = "scico-mpadmm checkpoint"
 _VERSION = 3
-#: For each earlier version, where the memory of ``Auto`` had its start, next update and spending.
-_KEPT_OF_AUTO = {1: (-8, -6, -1), 2: (-6, -4, -3)}
+#: For each earlier version, where the schedule ended in ``Auto``'s memory, and the spending was.
+_KEPT_OF_AUTO = {1: (-5, -1), 2: (-3, -3)}
 
 _Header = dict[str, Any]  # whatever JSON holds
 
@@ -244,13 +244,13 @@ def _upgrade(
         stored["x_memory"].append(np.array(1, np.int32))  # the number of steps
     memory = current.state.memory
     if isinstance(memory, AutoMemory):
-        # The schedule and the spent budget carry over. The rest was of use to another algorithm.
-        start, due, spent = (stored["memory"][i] for i in _KEPT_OF_AUTO[header["version"]])
+        # The last iterates, the schedule and the spent budget carry over. The rest is new.
+        end, spent = _KEPT_OF_AUTO[header["version"]]
         level = np.log(rho).astype(memory.level.dtype)
-        memory = memory._replace(start=np.int32(start), due=np.int32(due), spent=spent, level=level)
-    elif not _holds_autos(memory):
-        return
-    stored["memory"] = [np.asarray(leaf) for leaf in jax.tree.leaves(memory)]
+        new = map(np.asarray, (memory.change, memory.was_clear, level, memory.typical))
+        stored["memory"] = [*stored["memory"][:end], stored["memory"][spent], *new]
+    elif _holds_autos(memory):
+        stored["memory"] = [np.asarray(leaf) for leaf in jax.tree.leaves(memory)]
 
 
 def _holds_autos(memory: PyTree) -> bool:

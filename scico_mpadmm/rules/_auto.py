@@ -12,8 +12,8 @@ from .._checks import number
 from .._trees import norm, numpy_for, select
 from .._types import Array, Count, Flag
 from ._base import Needs, Rule, rescale
-from ._evidence import evidence, is_swamped
-from ._record import Iteration
+from ._evidence import Moves, evidence, is_swamped
+from ._record import Blocks, Iteration
 
 # The constants were chosen on the benchmark's tuned kinds, where each may change by a fifth
 # with little effect.
@@ -45,8 +45,11 @@ class Memory(NamedTuple):
     """What the rule carries. Checkpoints store it in this order.
 
     Attributes:
+        y: The multipliers at the last update.
+        Bz: B z then.
         start: The iteration from which the rule's age counts.
-        due: That of the next update.
+        done: That of the last update.
+        due: That of the next.
         spent: For each penalty, the sum of the sizes of its changes.
         change: Its last change.
         was_clear: Whether that was made on clear evidence.
@@ -54,7 +57,10 @@ class Memory(NamedTuple):
         typical: The typical penalties at the start, by which a change of units is noticed.
     """
 
+    y: Blocks
+    Bz: Blocks
     start: Count
+    done: Count
     due: Count
     spent: Array
     change: Array
@@ -91,13 +97,16 @@ class Auto(Rule):
         xp = numpy_for(it.k, it.rho)
         k = xp.asarray(it.k, np.int32)
         zero = np.zeros(it.rho.shape, it.rho.dtype)
-        return Memory(k, k, zero, zero, zero > 0, xp.log(xp.asarray(it.rho)), _typical(it))
+        blank = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), it.y)
+        level = xp.log(xp.asarray(it.rho))
+        return Memory(blank, blank, k, k, k, zero, zero, zero > 0, level, _typical(it))
 
     def renew(self, it: Iteration, memory: Memory) -> Memory:
         """Start afresh if the problem's scale has changed, and otherwise only update more often."""
-        fresh = self.init(it)
+        y, Bz = memory.y, memory.Bz  # which are large, and best left where they are
+        fresh = self.init(it)._replace(y=Blocks([]), Bz=Blocks([]))
         xp = numpy_for(fresh, memory)
-        memory = jax.tree.map(xp.asarray, memory)
+        memory = jax.tree.map(xp.asarray, memory._replace(y=fresh.y, Bz=fresh.Bz))
         k = fresh.start
         woken = memory._replace(start=k - np.int32(_WOKEN_AGE), due=k, spent=fresh.spent)
         is_old = k - memory.start > _OLD
@@ -106,14 +115,14 @@ class Auto(Rule):
         def chosen(if_rescaled: Array, if_old: Array, otherwise: Array) -> Array:
             return xp.where(is_rescaled, if_rescaled, xp.where(is_old, if_old, otherwise))
 
-        return jax.tree.map(chosen, fresh, woken, memory)
+        return jax.tree.map(chosen, fresh, woken, memory)._replace(y=y, Bz=Bz)
 
     def due(self, k: Count, memory: Memory) -> Flag:
         return k >= memory.due
 
     def update(self, it: Iteration, memory: Memory) -> tuple[jax.Array, Memory]:
         age = it.k - memory.start
-        asked = evidence(it, at_the_start=age <= _DOUBTING)
+        asked = evidence(it, _steady_moves(it, memory, age), at_the_start=age <= _DOUBTING)
         # The first iteration moves from wherever z was put, so it only speaks for the guess.
         is_clear = (jnp.abs(asked) > _CLEAR) & (age > 0)
 
@@ -129,6 +138,9 @@ class Auto(Rule):
         change = jnp.where(replaced, 0, change)
         forgetting = jnp.where(searching | replaced, 1, _FORGETTING)
         following = memory._replace(
+            y=it.y,
+            Bz=it.Bz,
+            done=it.k,
             due=it.k + _wait(age, replaced.any()),
             spent=memory.spent + jnp.abs(change),
             change=change,
@@ -142,6 +154,19 @@ class Auto(Rule):
         largest = _SHARE_OF_BUDGET * (self.budget - memory.spent)
         change = jnp.clip(change, -largest, largest)
         return jnp.where(jnp.abs(change) > _SMALLEST_CHANGE, change, 0)
+
+
+def _steady_moves(it: Iteration, memory: Memory, age: Count) -> Moves:
+    """Return the last moves or, once the search is over, the mean ones since the last update.
+
+    Oscillation and the x-step's errors move u and z alike at any penalty, and would let it wander
+    until x stalls. They cancel in the mean. If that is the larger, it is out of date.
+    """
+    last = Moves((it.y - it.y_old).norm() / it.rho, (it.Bz - it.Bz_old).norm())
+    span = jnp.asarray(it.k - memory.done, it.rho.dtype)
+    du = jnp.fmin(last.du, (it.y - memory.y).norm() / it.rho / span)
+    dz = jnp.fmin(last.dz, (it.Bz - memory.Bz).norm() / span)
+    return select(age >= _SEARCHING, Moves(du, dz), last)
 
 
 def _damped(change: jax.Array, memory: Memory, age: Count) -> jax.Array:

@@ -8,6 +8,8 @@ ratio is joined by a share of the largest of those. An idle constraint then sett
 nothing back, and an equation where it is met well enough. No units enter, and no guess.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -17,17 +19,24 @@ from ._record import Iteration
 
 _NEGLIGIBLE = 0.03  # the share of the largest force or length that makes no difference
 _NOISE = 10  # rounding errors, below which a move tells nothing
-_RESOLVED = 1e3  # times that noise: multipliers that are smaller have too few digits
+_RESOLVED = 3  # multipliers have enough digits at this times the noise over the precision's root
 _MARGIN = 10  # by which the multipliers' round-off stays under the square root of the precision
 
 
-def evidence(it: Iteration, at_the_start: Flag) -> jax.Array:
+class Moves(NamedTuple):
+    """For each constraint, how far u and B z move in an iteration."""
+
+    du: jax.Array
+    dz: jax.Array
+
+
+def evidence(it: Iteration, moves: Moves, at_the_start: Flag) -> jax.Array:
     """Return that of each penalty, which is positive if it should rise."""
     gains = _gains(it)
-    du, dz = _moves(it, at_the_start)
-    moves = jnp.hypot(du, dz)
-    least_force = _NEGLIGIBLE * jnp.max(it.rho * gains * moves)
-    least_length = _NEGLIGIBLE * jnp.max(moves / gains)
+    du, dz = _beyond_round_off(it, moves, at_the_start)
+    sizes = jnp.hypot(du, dz)
+    least_force = _NEGLIGIBLE * jnp.max(it.rho * gains * sizes)
+    least_length = _NEGLIGIBLE * jnp.max(sizes / gains)
     for_a_rise = jnp.hypot(du, least_force / (it.rho * gains))
     for_a_fall = jnp.hypot(dz, least_length * gains)
     return jnp.nan_to_num(jnp.log(for_a_rise / for_a_fall), posinf=0, neginf=0)
@@ -42,22 +51,23 @@ def is_swamped(it: Iteration) -> jax.Array:
     return holds < _MARGIN * jnp.sqrt(jnp.finfo(it.rho.dtype).eps) * _pull(it)
 
 
-def _moves(it: Iteration, at_the_start: Flag) -> tuple[jax.Array, jax.Array]:
-    """Return the sizes of the last moves of u and z, as far as round-off lets them be known.
+def _beyond_round_off(it: Iteration, moves: Moves, at_the_start: Flag) -> Moves:
+    """Return the moves, as far as round-off lets them be known.
 
     If nothing moves, that is convergence, or a penalty so high that the moves are too small to
     register. Only in the second case are the multipliers lost in the round-off of z. None at all is
     what an idle constraint has, and so counts only at the start.
     """
-    du = (it.y - it.y_old).norm() / it.rho
-    dz = (it.Bz - it.Bz_old).norm()
+    du, dz = moves
     u = it.y.norm() / it.rho
-    noise = _NOISE * jnp.finfo(it.rho.dtype).eps * (u + it.Bz.norm() + _gains(it) * _reach(it))
+    eps = jnp.finfo(it.rho.dtype).eps
+    noise = _NOISE * eps * (u + it.Bz.norm() + _gains(it) * _reach(it))
     moving = jnp.hypot(du, dz) > noise
-    frozen = ~moving.any() & (u < _RESOLVED * noise) & ((u > 0) | at_the_start)
-    du = jnp.where(moving, du, jnp.where(frozen, u / _RESOLVED, 0))
+    resolved = _RESOLVED / jnp.sqrt(eps)
+    frozen = ~moving.any() & (u < resolved * noise) & ((u > 0) | at_the_start)
+    du = jnp.where(moving, du, jnp.where(frozen, u / resolved, 0))
     dz = jnp.where(moving, dz, jnp.where(frozen, noise, 0))
-    return du, dz
+    return Moves(du, dz)
 
 
 def _reach(it: Iteration) -> jax.Array:

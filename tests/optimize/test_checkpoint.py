@@ -87,12 +87,10 @@ def test_a_version_2_file_opens_whole_and_goes_on(make):
     solver.save_state(file)
     file.seek(0)
     stored, again = dict(np.load(path)), dict(np.load(file))
-    of_the_rule = [name for name in stored if name.startswith("memory/")]
-    for name in stored.keys() - {"header", *of_the_rule}:
+    count = sum(name.startswith("memory/") for name in stored)
+    unused = f"memory/{count - 2}", f"memory/{count - 1}"  # by today's rule
+    for name in stored.keys() - {"header", *unused}:
         np.testing.assert_array_equal(again[name], stored[name], err_msg=name)
-    for now, then in enumerate([-6, -4, -3]):  # the rule's start, next update and spent budget
-        kept = stored[f"memory/{len(of_the_rule) + then}"]
-        np.testing.assert_array_equal(again[f"memory/{now}"], kept)
     fresh = ADMM(**make(), maxiter=400)
     solver.solve(), fresh.solve()
     assert solver.objective() == pytest.approx(float(fresh.objective()), rel=1e-4)

@@ -48,8 +48,8 @@ def coils():
         (sp.shrinkage, "a division"),
         (lambda: sp.deblur(dtype=np.complex64), "FFTs, as the normal equations are circulant"),
         (sp.sparse_coding, "sum of convolutions"),
-        (lambda: sp.lasso(rows=8), "LU factors"),
-        (sp.blocks, "LU factors"),
+        (lambda: sp.lasso(rows=8), "triangular factors"),
+        (sp.blocks, "triangular factors"),
         (masked, "preconditioned CG"),
     ],
 )

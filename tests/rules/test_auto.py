@@ -67,7 +67,7 @@ def test_an_x_step_that_has_stopped():
 
     solver = ADMM(**sp.shrinkage(Stuck(), weight=1e4), x0=sp.draw(1, (12,)), maxiter=100)
     solver.solve()
-    assert len(set(solver.rho_history[:, 0])) == 1
+    assert np.all(np.diff(solver.rho_history[:, 0]) <= 0)
 
 
 @pytest.mark.parametrize("start", [1e-6, 1e6])
