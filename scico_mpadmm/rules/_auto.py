@@ -21,6 +21,7 @@ _GAIN = 1.5  # of a change over its evidence; overshooting makes the sweeps that
 _LARGEST_CHANGE = 2.2
 _SMALLEST_CHANGE = 0.1  # a smaller one is not worth new factors
 _REVERSAL = 0.35  # what is left of a change that goes against the last
+_ECHO = 0.6  # the share of the last change that it may take back, so that swings die out
 _SETTLING = 4  # iterations, in which a reversal is the start's doing and not the rule's
 _PULL = 0.15  # the share of its distance from its recent level that each update takes off a rho
 _FORGETTING = 0.25  # the share by which each update moves that level
@@ -172,7 +173,8 @@ def _steady_moves(it: Iteration, memory: Memory, age: Count) -> Moves:
 def _damped(change: jax.Array, memory: Memory, age: Count) -> jax.Array:
     """Weaken a reversal. A penalty that swings with the iterates' own period drives them apart."""
     reverses = (change * memory.change < 0) & (age > _SETTLING)
-    return jnp.where(reverses, _REVERSAL * change, change)
+    largest = _ECHO * jnp.abs(memory.change)
+    return jnp.where(reverses, jnp.clip(_REVERSAL * change, -largest, largest), change)
 
 
 def _next_stride(change: jax.Array, memory: Memory) -> jax.Array:

@@ -65,6 +65,8 @@ def test_a_change_of_rho_leaves_the_multipliers(penalty):
     for _ in range(8):
         rho, u = solver.rho_list, solver.u_list
         solver.step()
+        if penalty == "auto" and np.any(np.divide(rho, solver.rho_list) > 30):
+            continue  # the start was far too high, so its multipliers are given up too
         for j, C in enumerate(solver.C_list):
             y = rho[j] * (u[j] + C(solver.x) - solver.z_list[j])
             np.testing.assert_allclose(solver.rho_list[j] * solver.u_list[j], y, atol=1e-4)

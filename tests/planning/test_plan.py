@@ -91,7 +91,7 @@ def test_the_typical_penalty_is_half_the_curvature_over_the_squared_gain():
         (L1, {}, (1.7, False, ())),
         (functional.L21Norm(), {}, (1.7, False, (0,))),
         (functional.L2Norm(), {}, (1.7, False, None)),
-        (functional.L0Norm(), {"per_row": False}, (1.0, False, None)),
+        (functional.L0Norm(), {}, (1.0, True, None)),
         (sp.Denoiser(lambda v: v / 2), {}, (1.0, True, None)),
         (L1, {"pinned": [0]}, (1.0, True, None)),
         (L1, {"alpha": 1.2}, (1.2, False, None)),
