@@ -12,19 +12,19 @@ from .._checks import number
 from .._trees import norm, numpy_for, select
 from .._types import Array, Count, Flag
 from ._base import Needs, Rule, rescale
-from ._evidence import Moves, evidence, is_swamped
+from ._evidence import Moves, evidence, is_swamped, stiffness
 from ._record import Blocks, Iteration
 
 # The constants were chosen on the benchmark's tuned kinds, where each may change by a fifth
 # with little effect.
-_GAIN = 1.5  # of a change over its evidence; overshooting makes the sweeps that beat a fixed rho
 _LARGEST_CHANGE = 2.2
 _SMALLEST_CHANGE = 0.1  # a smaller one is not worth new factors
 _REVERSAL = 0.35  # what is left of a change that goes against the last
 _ECHO = 0.6  # the share of the last change that it may take back, so that swings die out
 _SETTLING = 4  # iterations, in which a reversal is the start's doing and not the rule's
-_PULL = 0.15  # the share of its distance from its recent level that each update takes off a rho
-_FORGETTING = 0.25  # the share by which each update moves that level
+_STIFF = 3  # times the multipliers' own scale, above which a penalty is drawn down
+_PULL = 0.2  # the share of that excess that each update takes off
+_LARGEST_PULL = 1.0
 
 _CLEAR = 1.6  # evidence that tells only which way to go, and not how far
 _SEARCHING = 25  # iterations, which are enough to cross twelve decades
@@ -54,7 +54,6 @@ class Memory(NamedTuple):
         spent: For each penalty, the sum of the sizes of its changes.
         change: Its last change.
         was_clear: Whether that was made on clear evidence.
-        level: Its logarithm, averaged over the last few updates.
         typical: The typical penalties at the start, by which a change of units is noticed.
     """
 
@@ -66,7 +65,6 @@ class Memory(NamedTuple):
     spent: Array
     change: Array
     was_clear: Array
-    level: Array
     typical: Array
 
 
@@ -99,8 +97,7 @@ class Auto(Rule):
         k = xp.asarray(it.k, np.int32)
         zero = np.zeros(it.rho.shape, it.rho.dtype)
         blank = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), it.y)
-        level = xp.log(xp.asarray(it.rho))
-        return Memory(blank, blank, k, k, k, zero, zero, zero > 0, level, _typical(it))
+        return Memory(blank, blank, k, k, k, zero, zero, zero > 0, _typical(it))
 
     def renew(self, it: Iteration, memory: Memory) -> Memory:
         """Start afresh if the problem's scale has changed, and otherwise only update more often."""
@@ -127,9 +124,9 @@ class Auto(Rule):
         # The first iteration moves from wherever z was put, so it only speaks for the guess.
         is_clear = (jnp.abs(asked) > _CLEAR) & (age > 0)
 
-        change = jnp.clip(_GAIN * asked, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+        change = jnp.clip(asked, -_LARGEST_CHANGE, _LARGEST_CHANGE)
         change = _damped(change, memory, age)
-        change += jnp.where(is_clear, 0, _PULL * (memory.level - jnp.log(it.rho)))
+        change = jnp.where(age < _SEARCHING, change, _cautious(change, it, memory))
         searching = is_clear & memory.was_clear & (asked * memory.change > 0) & (age < _SEARCHING)
         change = jnp.where(searching, _next_stride(change, memory), change)
         change = self._affordable(_permitted(change, it, age), memory)
@@ -137,7 +134,6 @@ class Auto(Rule):
         replaced = _trusts_the_guess(it, asked, age) & _is_free(it) & ~jnp.isnan(_typical(it))
         rho = jnp.where(replaced, _typical(it), rescale(it.rho, jnp.exp(change)))
         change = jnp.where(replaced, 0, change)
-        forgetting = jnp.where(searching | replaced, 1, _FORGETTING)
         following = memory._replace(
             y=it.y,
             Bz=it.Bz,
@@ -146,7 +142,6 @@ class Auto(Rule):
             spent=memory.spent + jnp.abs(change),
             change=change,
             was_clear=is_clear,
-            level=memory.level + forgetting * (jnp.log(rho) - memory.level),
         )
         return select(self.due(it.k, memory), (rho, following), (it.rho, memory))
 
@@ -168,6 +163,29 @@ def _steady_moves(it: Iteration, memory: Memory, age: Count) -> Moves:
     du = jnp.fmin(last.du, (it.y - memory.y).norm() / it.rho / span)
     dz = jnp.fmin(last.dz, (it.Bz - memory.Bz).norm() / span)
     return select(age >= _SEARCHING, Moves(du, dz), last)
+
+
+def _cautious(change: jax.Array, it: Iteration, memory: Memory) -> jax.Array:
+    """Return what is left of a change once the search is over.
+
+    A constraint that has settled gains nothing from a higher penalty, so a rise counts by its share
+    of the movement. And the ratio is content while y and z creep equally fast, but only z's
+    progress shows in x. So a penalty that is stiff beside the multipliers is drawn down.
+    """
+    dy, dz = it.y - it.y_old, it.Bz - it.Bz_old
+    movements = dy.dot(dy) / it.rho + dz.dot(dz) * it.rho
+    share = jnp.nan_to_num(movements / movements.max(), nan=1)
+    change *= _steadiness(it, memory, movements) * jnp.where(change > 0, share, 1)
+    excess = jnp.nan_to_num(jnp.log(stiffness(it) / _STIFF), posinf=0)
+    return change - jnp.clip(_PULL * excess, 0, _LARGEST_PULL)
+
+
+def _steadiness(it: Iteration, memory: Memory, movements: jax.Array) -> jax.Array:
+    """Return how far the last move agrees with all since the last update, from 0 to 1."""
+    along = (it.y - memory.y).dot(it.y - it.y_old) / it.rho
+    along += (it.Bz - memory.Bz).dot(it.Bz - it.Bz_old) * it.rho
+    span = jnp.asarray(it.k - memory.done, along.dtype)
+    return jnp.nan_to_num(jnp.clip(along.sum() / (span * movements.sum()), 0, 1), nan=1)
 
 
 def _damped(change: jax.Array, memory: Memory, age: Count) -> jax.Array:

@@ -47,8 +47,12 @@ def is_swamped(it: Iteration) -> jax.Array:
 
     That would pass for movement of z, and ask for a lower penalty still.
     """
-    holds = it.rho * _gains(it) ** 2 * norm(it.x)
-    return holds < _MARGIN * jnp.sqrt(jnp.finfo(it.rho.dtype).eps) * _pull(it)
+    return stiffness(it) < _MARGIN * jnp.sqrt(jnp.finfo(it.rho.dtype).eps)
+
+
+def stiffness(it: Iteration) -> jax.Array:
+    """Return each penalty's force against a move as large as x, over that of the multipliers."""
+    return it.rho * _gains(it) ** 2 * norm(it.x) / _pull(it)
 
 
 def _beyond_round_off(it: Iteration, moves: Moves, at_the_start: Flag) -> Moves:
