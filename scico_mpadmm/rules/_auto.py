@@ -126,7 +126,8 @@ class Auto(Rule):
 
         change = jnp.clip(asked, -_LARGEST_CHANGE, _LARGEST_CHANGE)
         change = _damped(change, memory, age)
-        change = jnp.where(age < _SEARCHING, change, _cautious(change, it, memory))
+        later = _cautious(change, it, memory) - _relief(it, asked)
+        change = jnp.where(age < _SEARCHING, change, later)
         searching = is_clear & memory.was_clear & (asked * memory.change > 0) & (age < _SEARCHING)
         change = jnp.where(searching, _next_stride(change, memory), change)
         change = self._affordable(_permitted(change, it, age), memory)
@@ -169,15 +170,22 @@ def _cautious(change: jax.Array, it: Iteration, memory: Memory) -> jax.Array:
     """Return what is left of a change once the search is over.
 
     A constraint that has settled gains nothing from a higher penalty, so a rise counts by its share
-    of the movement. And the ratio is content while y and z creep equally fast, but only z's
-    progress shows in x. So a penalty that is stiff beside the multipliers is drawn down.
+    of the movement.
     """
     dy, dz = it.y - it.y_old, it.Bz - it.Bz_old
     movements = dy.dot(dy) / it.rho + dz.dot(dz) * it.rho
     share = jnp.nan_to_num(movements / movements.max(), nan=1)
-    change *= _steadiness(it, memory, movements) * jnp.where(change > 0, share, 1)
+    return change * _steadiness(it, memory, movements) * jnp.where(change > 0, share, 1)
+
+
+def _relief(it: Iteration, asked: jax.Array) -> jax.Array:
+    """Return how far to draw down a penalty that is stiff beside the multipliers.
+
+    The ratio is content while y and z creep equally fast, but only z's progress shows in x. Clear
+    evidence for a rise overrules this, since any penalty is stiff where the multipliers vanish.
+    """
     excess = jnp.nan_to_num(jnp.log(stiffness(it) / _STIFF), posinf=0)
-    return change - jnp.clip(_PULL * excess, 0, _LARGEST_PULL)
+    return jnp.where(asked > _CLEAR, 0, jnp.clip(_PULL * excess, 0, _LARGEST_PULL))
 
 
 def _steadiness(it: Iteration, memory: Memory, movements: jax.Array) -> jax.Array:
