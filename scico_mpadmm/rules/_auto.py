@@ -20,11 +20,9 @@ from ._record import Blocks, Iteration
 _LARGEST_CHANGE = 2.2
 _SMALLEST_CHANGE = 0.1  # a smaller one is not worth new factors
 _REVERSAL = 0.35  # what is left of a change that goes against the last
-_ECHO = 0.6  # the share of the last change that it may take back, so that swings die out
-_SETTLING = 4  # iterations, in which a reversal is the start's doing and not the rule's
+_LATE_FALL = 0.5  # what is left of a fall after the search, when the pull adds to it
 _STIFF = 3  # times the multipliers' own scale, above which a penalty is drawn down
-_PULL = 0.2  # the share of that excess that each update takes off
-_LARGEST_PULL = 1.0
+_PULL = 0.4  # the share of that excess that each update takes off
 
 _CLEAR = 1.6  # evidence that tells only which way to go, and not how far
 _SEARCHING = 25  # iterations, which are enough to cross twelve decades
@@ -125,7 +123,7 @@ class Auto(Rule):
         is_clear = (jnp.abs(asked) > _CLEAR) & (age > 0)
 
         change = jnp.clip(asked, -_LARGEST_CHANGE, _LARGEST_CHANGE)
-        change = _damped(change, memory, age)
+        change = _damped(change, memory)
         later = _cautious(change, it, memory) - _relief(it, asked)
         change = jnp.where(age < _SEARCHING, change, later)
         searching = is_clear & memory.was_clear & (asked * memory.change > 0) & (age < _SEARCHING)
@@ -167,15 +165,16 @@ def _steady_moves(it: Iteration, memory: Memory, age: Count) -> Moves:
 
 
 def _cautious(change: jax.Array, it: Iteration, memory: Memory) -> jax.Array:
-    """Return what is left of a change once the search is over.
+    """Scale a change by how far the last move agrees with all since the last update, from 0 to 1.
 
-    A constraint that has settled gains nothing from a higher penalty, so a rise counts by its share
-    of the movement.
+    Moves that do not add up are noise, and a penalty that followed them would never settle.
     """
     dy, dz = it.y - it.y_old, it.Bz - it.Bz_old
-    movements = dy.dot(dy) / it.rho + dz.dot(dz) * it.rho
-    share = jnp.nan_to_num(movements / movements.max(), nan=1)
-    return change * _steadiness(it, memory, movements) * jnp.where(change > 0, share, 1)
+    last = dy.dot(dy) / it.rho + dz.dot(dz) * it.rho
+    along = (it.y - memory.y).dot(dy) / it.rho + (it.Bz - memory.Bz).dot(dz) * it.rho
+    span = jnp.asarray(it.k - memory.done, along.dtype)
+    steadiness = jnp.nan_to_num(jnp.clip(along.sum() / (span * last.sum()), 0, 1), nan=1)
+    return steadiness * jnp.where(change > 0, change, _LATE_FALL * change)
 
 
 def _relief(it: Iteration, asked: jax.Array) -> jax.Array:
@@ -185,22 +184,12 @@ def _relief(it: Iteration, asked: jax.Array) -> jax.Array:
     evidence for a rise overrules this, since any penalty is stiff where the multipliers vanish.
     """
     excess = jnp.nan_to_num(jnp.log(stiffness(it) / _STIFF), posinf=0)
-    return jnp.where(asked > _CLEAR, 0, jnp.clip(_PULL * excess, 0, _LARGEST_PULL))
+    return jnp.where(asked > _CLEAR, 0, jnp.clip(_PULL * excess, 0, _LARGEST_CHANGE))
 
 
-def _steadiness(it: Iteration, memory: Memory, movements: jax.Array) -> jax.Array:
-    """Return how far the last move agrees with all since the last update, from 0 to 1."""
-    along = (it.y - memory.y).dot(it.y - it.y_old) / it.rho
-    along += (it.Bz - memory.Bz).dot(it.Bz - it.Bz_old) * it.rho
-    span = jnp.asarray(it.k - memory.done, along.dtype)
-    return jnp.nan_to_num(jnp.clip(along.sum() / (span * movements.sum()), 0, 1), nan=1)
-
-
-def _damped(change: jax.Array, memory: Memory, age: Count) -> jax.Array:
+def _damped(change: jax.Array, memory: Memory) -> jax.Array:
     """Weaken a reversal. A penalty that swings with the iterates' own period drives them apart."""
-    reverses = (change * memory.change < 0) & (age > _SETTLING)
-    largest = _ECHO * jnp.abs(memory.change)
-    return jnp.where(reverses, jnp.clip(_REVERSAL * change, -largest, largest), change)
+    return jnp.where(change * memory.change < 0, _REVERSAL * change, change)
 
 
 def _next_stride(change: jax.Array, memory: Memory) -> jax.Array:

@@ -17,7 +17,7 @@ from .._trees import norm
 from .._types import Array, Flag
 from ._record import Iteration
 
-_NEGLIGIBLE = 0.03  # the share of the largest force or length that makes no difference
+_NEGLIGIBLE = 0.015  # the share of the largest force or length that makes no difference
 _NOISE = 10  # rounding errors, below which a move tells nothing
 _RESOLVED = 3  # multipliers have enough digits at this times the noise over the precision's root
 _MARGIN = 10  # by which the multipliers' round-off stays under the square root of the precision

@@ -5,11 +5,8 @@ import pytest
 from differential import comparison
 from differential.draws import Script, describe
 
-QUICK, LONG = range(1), range(1, 50)
-
-#: The draws up to ``LONG`` that break the promise after 10 iterations, and keep it after 30.
-#: docs/moving.md says how often that happens, and why.
-BEHIND_AT_FIRST = {46}
+VANISHING_MULTIPLIERS = 62  # a draw on which any penalty looks too stiff
+QUICK, LONG = range(1), [*range(1, 50), VANISHING_MULTIPLIERS]
 
 
 @pytest.mark.parametrize(
@@ -25,6 +22,4 @@ def test_a_random_script(seed):
     report = f"{outcome} for {describe(script.arguments())}"
     assert outcome.same_minimizer, report
     assert outcome.at_30 <= comparison.PROMISED, report
-    if seed in BEHIND_AT_FIRST and outcome.at_10 > comparison.PROMISED:
-        pytest.xfail(report)
     assert outcome.at_10 <= comparison.PROMISED, report

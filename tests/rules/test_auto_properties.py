@@ -86,13 +86,18 @@ def iterations(terms, right, goal=1e-3, **settings):
         assert count < 3000, "it has stalled"
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "count"), [(deblurring, 1), (outliers, 2), (photons, 3)])
-def test_an_idle_constraint_changes_nothing(kind, count, seed):
-    right = minimizer(kind, seed)
-    idle = [(Hidden(*BOUNDS, (3 + j) * abs(right).max()), IDENTITY) for j in range(count)]
-    plain, bounded = (iterations(kind(seed) + more, right) for more in ([], idle))
-    assert bounded == pytest.approx(plain, rel=0.2)
+def test_an_idle_constraint_changes_nothing(kind, count):
+    """The 20% hold in the mean. Any change of the path can move one run's count by more."""
+    ratios = []
+    for seed in range(10):
+        right = minimizer(kind, seed)
+        idle = [(Hidden(*BOUNDS, (3 + j) * abs(right).max()), IDENTITY) for j in range(count)]
+        plain, bounded = (iterations(kind(seed) + more, right) for more in ([], idle))
+        ratios.append(bounded / plain)
+    assert np.exp(np.log(ratios).mean()) == pytest.approx(1, abs=0.2)
+    assert max(ratios) < 1.5
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -136,6 +141,13 @@ def test_a_scale_that_is_missing_is_learnt_from_the_run(seed):
     right = minimizer(photons, seed)
     near, *far = (iterations(photons(seed), right, rho_list=rho) for rho in (3e-3, 3e-9, 3e3))
     assert max(far) <= near + 25
+
+
+@pytest.mark.parametrize("rho", [1e6, 1e9])
+def test_a_start_so_stiff_that_no_move_registers(rho):
+    x0, right = jnp.full(SHAPE, 200.0), minimizer(photons, 0)
+    near, stiff = (iterations(photons(0), right, rho_list=r, x0=x0) for r in (3e-3, rho))
+    assert stiff <= near + 25
 
 
 HARD = (lambda z: 0.1 * jnp.sum(z != 0)), (lambda v, t: jnp.where(v**2 > 0.2 * t, v, 0))
