@@ -79,16 +79,18 @@ def counts():
     return sp.pose(f, [functional.L1Norm()], [linop.Identity((4,))], None)
 
 
-@pytest.mark.parametrize("make", [masked, counts, sp.lasso])
-def test_a_version_2_file_opens_whole_and_goes_on(make):
-    path = Path(__file__).parent / "checkpoints" / f"v2_{make.__name__}.npz"
+@pytest.mark.parametrize(
+    ("version", "make"), [(2, masked), (2, counts), (2, sp.lasso), (3, masked)]
+)
+def test_a_later_file_opens_whole_and_goes_on(version, make):
+    path = Path(__file__).parent / "checkpoints" / f"v{version}_{make.__name__}.npz"
     solver, file = ADMM(**make(), maxiter=400), io.BytesIO()
     solver.load_state(path)
     solver.save_state(file)
     file.seek(0)
     stored, again = dict(np.load(path)), dict(np.load(file))
     count = sum(name.startswith("memory/") for name in stored)
-    unused = f"memory/{count - 2}", f"memory/{count - 1}"  # by today's rule
+    unused = [f"memory/{count - i}" for i in (1, 2) if version == 2]  # by today's rule
     for name in stored.keys() - {"header", *unused}:
         np.testing.assert_array_equal(again[name], stored[name], err_msg=name)
     fresh = ADMM(**make(), maxiter=400)
