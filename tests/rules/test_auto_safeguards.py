@@ -91,5 +91,5 @@ def test_a_late_fall_is_half_as_long_as_an_early_one():
 
 
 def test_the_strides_grow_while_the_evidence_stays_clear():
-    rises = [factor for factor in answers(*6 * [(1.0, 0.0)]) if factor != 1]
+    rises = [factor for factor in answers(*6 * [(1.0, 0.001)]) if factor != 1]
     assert rises[0] < 10 and rises[1] > 5 * rises[0] and rises[2] > 5 * rises[1]
