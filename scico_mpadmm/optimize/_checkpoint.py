@@ -215,7 +215,7 @@ def _with_memories(state: State, header: _Header, arrays: Arrays, current: Conte
     names = "memory", "rows", "x_memory", "z_memory", "acceleration"
     stored = {name: leaves(arrays, name) for name in names}
     if header["version"] < _VERSION:
-        _upgrade(stored, header, current)
+        _upgrade(stored, header, state.rho, current)
 
     def if_alike(name: str, like: PyTree) -> PyTree:
         return rebuilt(name, stored[name], like) if _archive.fits(stored[name], like) else None
@@ -236,7 +236,9 @@ def _with_memories(state: State, header: _Header, arrays: Arrays, current: Conte
     )
 
 
-def _upgrade(stored: dict[str, list[np.ndarray]], header: _Header, current: Contents) -> None:
+def _upgrade(
+    stored: dict[str, list[np.ndarray]], header: _Header, rho: Array, current: Contents
+) -> None:
     """Bring the memories of an earlier version into today's layout."""
     if header["version"] == 1 and header["x_step"] == CarryingStep.stored_as:
         stored["x_memory"].append(np.array(1, np.int32))  # the number of steps
@@ -244,7 +246,8 @@ def _upgrade(stored: dict[str, list[np.ndarray]], header: _Header, current: Cont
     if isinstance(memory, AutoMemory):
         # The last iterates, the schedule and the spent budget carry over. The rest is new.
         end, spent = _KEPT_OF_AUTO[header["version"]]
-        new = map(np.asarray, (memory.change, memory.was_clear, memory.typical))
+        found = np.asarray(rho, memory.found.dtype)
+        new = np.asarray(memory.change), found, np.asarray(memory.typical)
         stored["memory"] = [*stored["memory"][:end], stored["memory"][spent], *new]
     elif _holds_autos(memory):
         stored["memory"] = [np.asarray(leaf) for leaf in jax.tree.leaves(memory)]

@@ -23,11 +23,10 @@ _REVERSAL = 0.35  # what is left of a change that goes against the last
 _LATE_FALL = 0.5  # what is left of a fall after the search, when the pull adds to it
 _STIFF = 3  # times the multipliers' own scale, above which a penalty is drawn down
 _PULL = 0.4  # the share of that excess that each update takes off
+_CLEAR = 1.6  # evidence for a rise that overrules the pull
 
-_CLEAR = 1.6  # evidence that tells only which way to go, and not how far
-_SEARCHING = 25  # iterations, which are enough to cross twelve decades
-_ACCELERATION = 1.9  # of each stride of the search over the last
-_LONGEST_STRIDE = 7.0
+_SEARCHING = 25  # iterations, which are enough to cross eleven decades
+_LEASH = 4  # times the rule's age: the factor by which a penalty may leave what the search found
 
 _FAR = 30  # the factor by which a start must be off for it, or its multipliers, to be given up
 _DOUBTING = 3  # iterations in which the typical penalties may take the place of the start
@@ -51,7 +50,7 @@ class Memory(NamedTuple):
         due: That of the next.
         spent: For each penalty, the sum of the sizes of its changes.
         change: Its last change.
-        was_clear: Whether that was made on clear evidence.
+        found: The penalty that the search has arrived at.
         typical: The typical penalties at the start, by which a change of units is noticed.
     """
 
@@ -62,7 +61,7 @@ class Memory(NamedTuple):
     due: Count
     spent: Array
     change: Array
-    was_clear: Array
+    found: Array
     typical: Array
 
 
@@ -95,7 +94,7 @@ class Auto(Rule):
         k = xp.asarray(it.k, np.int32)
         zero = np.zeros(it.rho.shape, it.rho.dtype)
         blank = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), it.y)
-        return Memory(blank, blank, k, k, k, zero, zero, zero > 0, _typical(it))
+        return Memory(blank, blank, k, k, k, zero, zero, it.rho, _typical(it))
 
     def renew(self, it: Iteration, memory: Memory) -> Memory:
         """Start afresh if the problem's scale has changed, and otherwise only update more often."""
@@ -119,15 +118,12 @@ class Auto(Rule):
     def update(self, it: Iteration, memory: Memory) -> tuple[jax.Array, Memory]:
         age = it.k - memory.start
         asked = evidence(it, _steady_moves(it, memory, age), at_the_start=age <= _DOUBTING)
-        # The first iteration moves from wherever z was put, so it only speaks for the guess.
-        is_clear = (jnp.abs(asked) > _CLEAR) & (age > 0)
+        searching = age < _SEARCHING
 
         change = jnp.clip(asked, -_LARGEST_CHANGE, _LARGEST_CHANGE)
         change = _damped(change, memory)
         later = _cautious(change, it, memory) - _relief(it, asked)
-        change = jnp.where(age < _SEARCHING, change, later)
-        searching = is_clear & memory.was_clear & (asked * memory.change > 0) & (age < _SEARCHING)
-        change = jnp.where(searching, _next_stride(change, memory), change)
+        change = jnp.where(searching, change, _leashed(later, it, memory, age))
         change = self._affordable(_permitted(change, it, age), memory)
 
         replaced = _trusts_the_guess(it, asked, age) & _is_free(it) & ~jnp.isnan(_typical(it))
@@ -140,7 +136,7 @@ class Auto(Rule):
             due=it.k + _wait(age, replaced.any()),
             spent=memory.spent + jnp.abs(change),
             change=change,
-            was_clear=is_clear,
+            found=jnp.where(searching, rho, memory.found),
         )
         return select(self.due(it.k, memory), (rho, following), (it.rho, memory))
 
@@ -192,17 +188,23 @@ def _damped(change: jax.Array, memory: Memory) -> jax.Array:
     return jnp.where(change * memory.change < 0, _REVERSAL * change, change)
 
 
-def _next_stride(change: jax.Array, memory: Memory) -> jax.Array:
-    """Lengthen the last change, since evidence that stays clear does not grow with the distance."""
-    length = jnp.maximum(jnp.abs(change), _ACCELERATION * jnp.abs(memory.change))
-    return jnp.sign(change) * jnp.minimum(length, _LONGEST_STRIDE)
+def _leashed(change: jax.Array, it: Iteration, memory: Memory, age: Count) -> jax.Array:
+    """Keep a penalty near what the search found, by a bound that widens without end.
+
+    An x-step that is cut short can ask for a higher penalty at every update, and one that drifts
+    for a lower, until the errors that this magnifies have swamped the iterates.
+    """
+    length = jnp.log(_LEASH * jnp.asarray(age, it.rho.dtype))
+    away = jnp.log(it.rho / memory.found)
+    return jnp.clip(change, jnp.minimum(-length - away, 0), jnp.maximum(length - away, 0))
 
 
 def _permitted(change: jax.Array, it: Iteration, age: Count) -> jax.Array:
     """Drop the changes of held penalties, and those that would feed on themselves.
 
     While the x-step leaves x where it was, the multipliers grow at any penalty, and a higher one
-    makes the x-step stall the more. So none rises then. And none falls into round-off.
+    makes the x-step stall the more. So none rises then. And none falls into round-off. The first
+    iteration moves from wherever z was put, so it changes nothing.
     """
     x_moved = norm(it.x - it.x_old) > 0
     is_safe = jnp.where(change > 0, x_moved, ~is_swamped(it))

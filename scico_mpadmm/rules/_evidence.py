@@ -75,20 +75,20 @@ def _beyond_round_off(it: Iteration, moves: Moves, at_the_start: Flag) -> Moves:
 
 
 def _reach(it: Iteration) -> jax.Array:
-    """Return the size of the terms that add up to x, which its round-off grows with.
+    """Return the size of the terms that add up to x, which its round-off grows with."""
+    return norm(it.x) + _pull(it) / jnp.sum(it.rho * _gains(it) ** 2)
+
+
+def _pull(it: Iteration) -> jax.Array:
+    """Return the largest force on x.
 
     The multipliers balance the gradient of f. Without any, the terms of that gradient balance each
     other, and only the typical penalties tell how large they are.
     """
-    squared_gains = _gains(it) ** 2
+    of_multipliers = jnp.max(_gains(it) * it.y.norm())
     typical = 0 if it.typical is None else jnp.nan_to_num(it.typical)
-    force = jnp.where(_pull(it) > 0, _pull(it), jnp.max(typical * squared_gains) * norm(it.x))
-    return norm(it.x) + force / jnp.sum(it.rho * squared_gains)
-
-
-def _pull(it: Iteration) -> jax.Array:
-    """Return the largest force of a constraint's multipliers on x."""
-    return jnp.max(_gains(it) * it.y.norm())
+    of_f = jnp.max(typical * _gains(it) ** 2) * norm(it.x)
+    return jnp.where(of_multipliers > 0, of_multipliers, of_f)
 
 
 def _gains(it: Iteration) -> Array | int:

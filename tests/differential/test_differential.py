@@ -5,8 +5,10 @@ import pytest
 from differential import comparison
 from differential.draws import Script, describe
 
-VANISHING_MULTIPLIERS = 62  # a draw on which any penalty looks too stiff
-QUICK, LONG = range(1), [*range(1, 50), VANISHING_MULTIPLIERS]
+#: Draws on which a penalty can run away: the multipliers vanish, the only constraint is idle and f
+#: singular, x drifts, and CG is cut short where the multipliers are not bounded.
+RUNAWAYS = 62, 120, 323, 324
+QUICK, LONG = range(1), [*range(1, 50), *RUNAWAYS]
 
 
 @pytest.mark.parametrize(

@@ -88,8 +88,3 @@ def test_a_late_fall_is_half_as_long_as_an_early_one():
     factors = answers(*LATE * [(0.1, 0.4)])
     assert min(factors[:10]) == pytest.approx(0.25, rel=0.01)
     assert min(factors[-2:]) == pytest.approx(0.5, rel=0.01)
-
-
-def test_the_strides_grow_while_the_evidence_stays_clear():
-    rises = [factor for factor in answers(*6 * [(1.0, 0.001)]) if factor != 1]
-    assert rises[0] < 10 and rises[1] > 5 * rises[0] and rises[2] > 5 * rises[1]
