@@ -35,9 +35,9 @@ def derived(op: LinearOperator, y: Vector) -> Vector:
 
 
 def is_adjoint(forward: Part, backward: Part | Plain, x: Vector) -> bool:
-    """Tell whether ⟨v, `backward` `forward` v⟩ = ‖`forward` v‖² for one random v like `x`."""
+    """Tell whether ⟨v, `backward` `forward` v⟩ is seen to be ‖`forward` v‖² for a random v."""
     if is_traced((forward, backward)):  # so there are no values to look at
-        return isinstance(backward, Part)
+        return False
     tested, verdict = _verdicts.get(backward, (None, False))
     if tested is not forward:
         with at_once():

@@ -59,6 +59,11 @@ def builds_its_adjoint(op: object) -> bool:
     return inherits(op, linop.LinearOperator, "adj") and op._adj is None  # type: ignore[attr-defined]
 
 
+def may_omit_conjugation(op: linop.LinearOperator) -> bool:
+    """Tell whether ``op.adj`` may only transpose, as it does with a ``DiagonalStack`` inside."""
+    return np.result_type(op.input_dtype, op.output_dtype).kind == "c"
+
+
 def stored_diagonal(op: linop.Diagonal) -> Vector:
     """Return the diagonal as `op` holds it, which for a ``ScaledIdentity`` is one number."""
     if type(op) is linop.ScaledIdentity:

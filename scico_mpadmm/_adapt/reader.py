@@ -135,8 +135,9 @@ class Reader:
     def _is_wrong(
         self, op: LinearOperator, forward: Part | Plain, backward: Part | Plain, x: Vector
     ) -> bool:
-        """Tell whether an adjoint that the user's script has never relied on fails its test."""
-        if not self._doubts_adjoints or isinstance(forward, Plain):
+        """Tell whether an adjoint that there is reason to doubt fails its test."""
+        is_suspect = self.substitutes and internals.may_omit_conjugation(op)
+        if not (self._doubts_adjoints or is_suspect) or isinstance(forward, Plain):
             return False
         is_known = projectors.point_response(op, substituting=True) is not None
         return not (is_known or adjoints.is_adjoint(forward, backward, x))

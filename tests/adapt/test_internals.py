@@ -102,3 +102,10 @@ def test_the_hooks_of_the_optimizer_and_its_checkpoint(tmp_path):
     solver.save_state(tmp_path / "state.npz")
     stored = {*solver._saved_attributes(), "itnum", *internals.PICKLED_IN_CHECKPOINTS}
     assert set(np.load(tmp_path / "state.npz").files) == stored
+
+
+def test_the_adjoint_of_a_diagonal_stack_omits_the_conjugation():
+    ones = jnp.ones((2, 3), np.complex64)
+    op = linop.DiagonalStack([linop.Diagonal(1j * row) for row in ones])
+    assert internals.may_omit_conjugation(op)
+    assert np.array_equal(op.adj(ones), 1j * ones)

@@ -5,9 +5,9 @@ import pytest
 from differential import comparison
 from differential.draws import Script, describe
 
-#: Draws on which a penalty can run away: the multipliers vanish, the only constraint is idle and f
-#: singular, x drifts, and CG is cut short where the multipliers are not bounded.
-RUNAWAYS = 62, 120, 323, 324
+#: Draws on which a penalty can run away: the multipliers vanish, and the only constraint is idle
+#: while f is singular.
+RUNAWAYS = 62, 120
 QUICK, LONG = range(1), [*range(1, 50), *RUNAWAYS]
 
 

@@ -94,6 +94,20 @@ def test_an_adjoint_that_scico_would_not_use_is_not_trusted():
     assert sp.distance(ADMM(loss.SquaredL2Loss(y, A), [g], [C]).solve(), right) < 1e-4
 
 
+@pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit], ids=["plain", "jit"])
+def test_a_complex_diagonal_stack_gets_its_true_adjoint(transform):
+    """SCICO's only transposes, and its CG then solves other equations."""
+    diagonals, y = sp.draw(0, (2, 6), np.complex64), sp.draw(1, (2, 6), np.complex64)
+    g, C = 0.5 * functional.SquaredL2Norm(), linop.Identity((2, 6), np.complex64)
+
+    def solve(diagonals):
+        f = loss.SquaredL2Loss(y, linop.DiagonalStack([linop.Diagonal(d) for d in diagonals]))
+        return ADMM(f, [g], [C], subproblem_solver=admm.LinearSubproblemSolver()).solve()
+
+    right = diagonals.conj() * y / (abs(diagonals) ** 2 + 1)
+    assert sp.distance(transform(solve)(diagonals), right) < 1e-3
+
+
 def test_a_solver_that_does_not_fit_leads_where_it_does_in_scico():
     def run(kind):
         problem = sp.deblur()
