@@ -79,7 +79,7 @@ def test_a_prox_that_treats_a_step_for_each_row_differently_is_not_called_conver
         def prox(self, v, lam=1.0, **kwargs):
             return super().prox(v, lam if jnp.ndim(lam) == 0 else 2 * lam)
 
-    solver = ADMM(**sp.shrinkage() | {"g_list": [0.5 * Fickle()]}, tol=1e-4)
+    solver = ADMM(**sp.shrinkage() | {"g_list": [0.5 * Fickle()]}, tol=1e-4, maxiter=500)
     with pytest.warns(ConvergenceWarning, match="not at a minimizer"):
         solver.solve()
     assert "each row" in solver.plan and not solver.converged

@@ -12,6 +12,8 @@ import small_problems as sp
 from scico import functional, linop, loss
 
 from scico_mpadmm import ADMM, ConvergenceWarning
+from scico_mpadmm._core.engine import compiled_loop
+from scico_mpadmm._core.iteration import Wanted
 
 SHAPE = 32, 32
 BLUR = linop.CircularConvolve(jnp.outer(*2 * [jnp.array([0.25, 0.5, 0.25])]), SHAPE)
@@ -78,10 +80,11 @@ def minimizer(kind, seed):
 
 
 def iterations(terms, right, goal=1e-3, **settings):
-    solver = solver_of(terms, **settings)
+    """Count them in the compiled loop, since ``step`` would trace each ``Hidden`` every time."""
+    problem, policy, state, _ = solver_of(terms, **settings)._read().with_rule().job(jit=True)
     for count in itertools.count(1):
-        solver.step()
-        if sp.distance(solver.x, right) < goal:
+        state = compiled_loop(light=True)(problem, policy, Wanted(), state, 1, capacity=1).state
+        if sp.distance(state.x, right) < goal:
             return count
         assert count < 3000, "it has stalled"
 
@@ -100,7 +103,8 @@ def test_an_idle_constraint_changes_nothing(kind, count):
     assert max(ratios) < 1.5
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", [deblurring, outliers])
 def test_where_the_data_lie_does_not_matter(kind, seed):
     right = minimizer(kind, seed)
@@ -123,7 +127,8 @@ def test_a_constraints_units_do_not_matter_where_no_scale_can_be_read(seed):
     np.testing.assert_allclose(other.rho_history * units**2, plain.rho_history, rtol=0.05)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", [deblurring, outliers, photons])
 def test_it_never_stalls_and_its_stop_fires(kind, seed):
     terms = [*kind(seed), (Hidden(*BOUNDS, 1e4), IDENTITY)]

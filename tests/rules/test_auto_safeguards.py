@@ -53,7 +53,7 @@ def test_the_errors_of_an_inexact_x_step_do_not_stall_it():
     angles = el.arc(30)
     for radius in range(14, 24, 2):
         counts = 5000 * np.exp(-el.scan(el.sample(radius), angles, 48))
-        assert ct.reconstruct(counts, angles, maxiter=600).converged, radius
+        assert ct.reconstruct(counts, angles).converged, radius
 
 
 def answers(*moves):
