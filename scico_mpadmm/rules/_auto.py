@@ -25,7 +25,8 @@ _STIFF = 3  # times the multipliers' own scale, above which a penalty is drawn d
 _PULL = 0.4  # the share of that excess that each update takes off
 _CLEAR = 1.6  # evidence for a rise that overrules the pull
 
-_SEARCHING = 25  # iterations, which are enough to cross eleven decades
+_SEARCHING = 25  # iterations, which are enough to cross about nine decades
+_FAST = 0.5  # a fall that shows a search from farther off not to have arrived
 _LEASH = 4  # times the rule's age: the factor by which a penalty may leave what the search found
 
 _FAR = 30  # the factor by which a start must be off for it, or its multipliers, to be given up
@@ -136,7 +137,7 @@ class Auto(Rule):
             due=it.k + _wait(age, replaced.any()),
             spent=memory.spent + jnp.abs(change),
             change=change,
-            found=jnp.where(searching, rho, memory.found),
+            found=jnp.where(searching | _is_still_falling(change, it, memory), rho, memory.found),
         )
         return select(self.due(it.k, memory), (rho, following), (it.rho, memory))
 
@@ -197,6 +198,14 @@ def _leashed(change: jax.Array, it: Iteration, memory: Memory, age: Count) -> ja
     length = jnp.log(_LEASH * jnp.asarray(age, it.rho.dtype))
     away = jnp.log(it.rho / memory.found)
     return jnp.clip(change, jnp.minimum(-length - away, 0), jnp.maximum(length - away, 0))
+
+
+def _is_still_falling(change: jax.Array, it: Iteration, memory: Memory) -> jax.Array:
+    """Tell which penalties have fallen fast ever since the search, and so have not yet arrived.
+
+    The same is not granted to a rise, which a problem with no feasible point asks for without end.
+    """
+    return (change < -_FAST) & (it.rho == memory.found)
 
 
 def _permitted(change: jax.Array, it: Iteration, age: Count) -> jax.Array:

@@ -94,6 +94,8 @@ def _can_be_traced(arguments):
 def compare(script, theirs, ours):
     """Judge our iterates against SCICO's, unless those have left the objective's domain."""
     (*early, last), z_list, multipliers = ours
+    if not np.isfinite(flat([last, multipliers])).all():
+        return Outcome(*5 * [np.inf])
     arguments = script.arguments()
     confirmed = _confirmed(script, last, z_list, multipliers)
 

@@ -155,6 +155,13 @@ def test_a_start_so_stiff_that_no_move_registers(rho):
     assert stiff <= near + 25
 
 
+@pytest.mark.long
+def test_a_start_from_which_the_search_takes_longer_than_usual():
+    right = minimizer(photons, 0)
+    near, far = (iterations(photons(0), right, rho_list=rho) for rho in (3e-3, 3e10))
+    assert far <= near + 50
+
+
 HARD = (lambda z: 0.1 * jnp.sum(z != 0)), (lambda v, t: jnp.where(v**2 > 0.2 * t, v, 0))
 LARGEST = (lambda z: 0.0), (lambda v, t: jnp.where(abs(v) >= jnp.sort(abs(v))[-4], v, 0))
 SIGNS = (lambda z: 0.0), (lambda v, t: jnp.where(v > 0, 1.0, -1.0))
