@@ -20,12 +20,18 @@ from .._types import Array, Vector
 FunctionalSum = type(functional.L1Norm() + functional.L1Norm())
 #: The classes whose instances build and keep their operators anew for each new shape.
 REBUILDERS = (functional.TVNorm,)
+#: The solvers by FFTs. The second is in SCICO's development version only.
+FFT_SOLVERS = [
+    getattr(admm, name)
+    for name in ("CircularConvolveSolver", "CircularConvolve3DSolver")
+    if hasattr(admm, name)
+]
 #: The attributes that ``internal_init`` builds for each solver, and our steps have no use for.
 BUILT_BY_SOLVERS = {
     admm.GenericSubproblemSolver: (),
     admm.LinearSubproblemSolver: ("lhs_op",),
     admm.MatrixSubproblemSolver: ("lhs_op", "solver"),
-    admm.CircularConvolveSolver: ("lhs_op", "A_lhs"),
+    **dict.fromkeys(FFT_SOLVERS, ("lhs_op", "A_lhs")),
     admm.FBlockCircularConvolveSolver: ("lhs_op", "solver"),
     admm.G0BlockCircularConvolveSolver: ("solver",),
 }

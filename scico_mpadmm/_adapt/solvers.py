@@ -17,7 +17,7 @@ from scico.optimize.admm import SubproblemSolver
 from .._methods import inherits
 from .._trees import is_single
 from .._types import Scalar, Vector
-from . import functionals, operators
+from . import functionals, internals, operators
 from .variable import Variable
 
 
@@ -89,11 +89,11 @@ _Recogniser = TypeVar("_Recogniser", bound=Callable[[SubproblemSolver, Variable]
 _RECOGNISERS: dict[type, Callable[[SubproblemSolver, Variable], Method | None]] = {}
 
 
-def recognises(kind: type) -> Callable[[_Recogniser], _Recogniser]:
-    """Declare a function that reads the method of a solver of exactly this type."""
+def recognises(*kinds: type) -> Callable[[_Recogniser], _Recogniser]:
+    """Declare a function that reads the method of a solver of exactly one of these types."""
 
     def register(function: _Recogniser) -> _Recogniser:
-        _RECOGNISERS[kind] = function
+        _RECOGNISERS.update(dict.fromkeys(kinds, function))
         return function
 
     return register
@@ -145,7 +145,7 @@ def _matrix(solver: SubproblemSolver, variable: Variable) -> Method | None:
     return ByFactors(name=_name(solver), reports_residual=bool(solver.check_solve))
 
 
-@recognises(admm.CircularConvolveSolver)
+@recognises(*internals.FFT_SOLVERS)
 def _circular(solver: SubproblemSolver, variable: Variable) -> Method | None:
     f = variable.f
     x = variable.value
@@ -153,6 +153,9 @@ def _circular(solver: SubproblemSolver, variable: Variable) -> Method | None:
         return None
     if f is not None and not isinstance(f.A, linop.CircularConvolve | linop.Identity):
         return None
+    is_for_shards = type(solver) is not admm.CircularConvolveSolver
+    if is_for_shards and len(getattr(solver.device, "device_set", ())) > 1:
+        return None  # its FFTs leave the shards where they are, and ours would gather them
     sources = [op for op in variable.sources() if op is not None]
     leading = sources if f is None else [f.A]
     counts = [op.ndims for op in leading if isinstance(op, linop.CircularConvolve)]

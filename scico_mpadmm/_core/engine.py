@@ -1,6 +1,7 @@
 """Running iterations: many in one compiled call where possible, else one stage at a time."""
 
 import functools
+import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -24,10 +25,13 @@ T = TypeVar("T")
 
 #: The value of one figure at each iteration.
 Column = Sequence[PyTree] | np.ndarray
+_Option = tuple[str, str | int]
 
 NO_JIT = "jit=False was given"
 _LIGHT = 2**17  # elements of x, up to which an operation is done sooner than handed to a thread
-_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_HEAVY = 2**22  # elements of x and u, from which on a call has time for about one iteration anyway
+_ONE_THREAD = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
+_LEVEL = "xla_backend_optimization_level", 2  # compiles a sixth sooner than 3, to code as fast
 _SECONDS_A_CALL = 0.2  # short enough for Ctrl-C and a display, long enough to hide the dispatch
 # The table of figures is copied to the host after each call, so with many penalties it is shorter.
 _LONG_TABLE = 256
@@ -112,11 +116,15 @@ class Engine:
 
     def _compiled(self, job: Job, wanted: Wanted, most: int) -> Batch:
         capacity = _LONG_TABLE if job.state.rho.size <= _FEW_PENALTIES else _SHORT_TABLE
-        run = compiled_loop(_is_light(job))
+        programs = programs_for(*compiler_options(job))
+        arguments = job.problem, job.policy, wanted, job.state
         count = min(most, self._iterations_a_call, capacity)
         while True:
             began = time.perf_counter()
-            end = run(job.problem, job.policy, wanted, job.state, np.int32(count), capacity)
+            if size_of((job.state.x, job.state.u)) >= _HEAVY:
+                end = programs.run_one(*arguments)
+            else:
+                end = programs.run(*arguments, np.int32(count), capacity)
             k, verdict, table = jax.device_get((end.state.k, end.verdict, end.table))
             done = int(k) - int(job.state.k)
             seconds = time.perf_counter() - began
@@ -126,25 +134,38 @@ class Engine:
             count = done - 1  # so that the caller is given the last finite state first
         columns = table[:done].T.copy()
         figures = dict(zip(loop.FIGURES, columns, strict=False))
-        return Batch(end.state._replace(k=k), verdict, columns[len(figures) :].T, figures)
+        state = end.state._replace(k=k, z_old=end.state.z_old or job.state.z)
+        return Batch(state, verdict, columns[len(figures) :].T, figures)
 
 
 _jitted = functools.cache(jax.jit)
 
 
+class Programs(NamedTuple):
+    """The functions of `loop` with these names, compiled."""
+
+    run: Callable[..., loop.Ending]
+    run_one: Callable[..., loop.Ending]
+
+
 @functools.cache
-def compiled_loop(light: bool) -> Callable[..., loop.Ending]:
-    """Return the compiled loop. If `light`, no single operation is split between threads."""
-    options = None
-    if light and jax.__version_info__ >= (0, 8):  # the XLA of JAX 0.5 fails on this option
-        options = _ONE_THREAD
-    return jax.jit(loop.run, static_argnames="capacity", compiler_options=options)
+def programs_for(*options: _Option) -> Programs:
+    """Return those that are compiled with these options."""
+    jit = functools.partial(jax.jit, compiler_options=dict(options) or None)
+    return Programs(jit(loop.run, static_argnames="capacity"), jit(loop.run_one))
 
 
-def _is_light(job: Job) -> bool:
-    """Tell whether handing operations to other threads would take longer than they do."""
-    small = size_of(job.state.x) <= _LIGHT and not job.has_loops
-    return small and jax.default_backend() == "cpu" and is_outermost()
+def compiler_options(job: Job) -> list[_Option]:
+    """Return those that suit a job, except where the user has made a choice."""
+    is_known = jax.__version_info__ >= (0, 8)  # the XLA of JAX 0.5 fails on them
+    if not (is_known and jax.default_backend() == "cpu" and is_outermost()):
+        return []
+    options: list[_Option] = []
+    if size_of(job.state.x) <= _LIGHT and not job.has_loops:
+        options.append(_ONE_THREAD)
+    if not jax.config.values["jax_disable_most_optimizations"]:
+        options.append(_LEVEL)
+    return [option for option in options if option[0] not in os.environ.get("XLA_FLAGS", "")]
 
 
 def _single(old: State, new: State, verdict: Verdict, figures: Figures, reason: str) -> Batch:

@@ -44,12 +44,30 @@ def run(
     The table has room for `capacity` iterations. The iterates keep their precision, which data of
     a higher one would otherwise raise.
     """
-    solvers = [sub.step.bind(sub) for sub in (problem.x, *problem.z)]
-    first = state.k
+    advance, start = _prepared(problem, policy, wanted, state, capacity)
 
     def go_on(last: Ending) -> Flag:
         healthy = last.verdict.finite & last.verdict.usable
-        return (last.state.k - first < count) & ~last.verdict.converged & healthy
+        return (last.state.k - state.k < count) & ~last.verdict.converged & healthy
+
+    return _checked(jax.lax.while_loop(go_on, advance, start))
+
+
+def run_one(problem: Problem, policy: Policy, wanted: Wanted, state: State) -> Ending:
+    """Iterate once as ``run`` does, but with no loop, and so no copy of the state for one.
+
+    The result leaves out the z before the last, as the caller has that already.
+    """
+    advance, start = _prepared(problem, policy, wanted, state, capacity=1)
+    end = _checked(advance(start))
+    return end._replace(state=end.state._replace(z_old=[]))
+
+
+def _prepared(
+    problem: Problem, policy: Policy, wanted: Wanted, state: State, capacity: int
+) -> tuple[Callable[[Ending], Ending], Ending]:
+    """Return an iteration that fills in a row of the table, and what it starts from."""
+    solvers = [sub.step.bind(sub) for sub in (problem.x, *problem.z)]
 
     def advance(last: Ending) -> Ending:
         old = last.state
@@ -57,13 +75,16 @@ def run(
         values = [jnp.real(figures.get(name, jnp.nan)) for name in FIGURES]
         cells = [jnp.reshape(value, 1).astype(old.rho.dtype) for value in values]
         row = jnp.concatenate([*cells, old.rho])
-        table = jax.lax.dynamic_update_slice_in_dim(last.table, row[None], old.k - first, 0)
+        table = jax.lax.dynamic_update_slice_in_dim(last.table, row[None], old.k - state.k, 0)
         return Ending(typed_as(new, old), verdict, table)
 
     no = jnp.asarray(False)
     verdict = Verdict(settled=no, converged=no, finite=~no, proposal=state.rho)
     table = jnp.zeros((capacity, len(FIGURES) + state.rho.size), state.rho.dtype)
-    end = jax.lax.while_loop(go_on, advance, Ending(state, verdict, table))
+    return advance, Ending(state, verdict, table)
+
+
+def _checked(end: Ending) -> Ending:
     return end._replace(verdict=end.verdict._replace(finite=_all_finite(end.state)))
 
 

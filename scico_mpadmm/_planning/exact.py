@@ -1,20 +1,17 @@
-"""Building the steps that divide: by a diagonal, or by a symbol between two FFTs."""
+"""Building the steps that divide: by a diagonal, or by a symbol between two transforms."""
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from .._adapt.operators import FilterBank
 from .._control import is_traced
-from .._steps.direct import BlockCircularStep, CircularStep, DiagonalStep
+from .._steps.direct import BlockCircularStep, DiagonalStep, SpectralStep
 from .._steps.terms import Diagonal
 from .._trees import numpy_for
-from .._types import Array, Scalar
+from .._types import Scalar
+from . import symbols
 from .case import Case, StepChoice, exact
 from .probes import Profile
 from .survey import Survey
-
-_NOISE = 10  # rounding errors of its largest value, below which a symbol is zero
 
 
 @exact
@@ -34,9 +31,25 @@ def ffts(case: Case) -> StepChoice | None:
     profiles = case.survey.profiles(case.starts, ndims)
     if not _can_divide(profiles):
         return None
-    symbols = [profile.symbol for profile in profiles]
-    step = CircularStep(symbols, case.starts, ndims or len(case.survey.x.shape))
+    x = case.survey.x
+    found = symbols.fourier([profile.symbol for profile in profiles], x, ndims or len(x.shape))
+    step = SpectralStep(found.transform, found.values, case.starts)
     return StepChoice(step, "FFTs, as the normal equations are circulant")
+
+
+@exact
+def dcts(case: Case) -> StepChoice | None:
+    """For differences that stop at the edges, beside a multiple of the identity."""
+    survey = case.survey
+    profiles = survey.profiles(case.starts)
+    is_proved = all(profile.proved for profile in profiles)
+    if not (is_proved and symbols.are_cosine(survey, profiles)):
+        return None
+    found = symbols.cosine(survey, profiles)
+    if symbols.unseen_frequencies([s for s in found.values if not is_traced(s)]) is not None:
+        return None
+    step = SpectralStep(found.transform, found.values, case.starts)
+    return StepChoice(step, "DCTs, as the differences stop at the edges")
 
 
 @exact
@@ -61,21 +74,11 @@ def bank_step(
     survey: Survey, term: int, bank: FilterBank, first_weight: Scalar | None
 ) -> BlockCircularStep:
     """Return the step for a sum of convolutions in `term`, taking the others to be circulant."""
-    symbols = [survey.impulse_symbol(j, bank.ndims) for j in survey.terms if j != term]
+    values = [survey.impulse_symbol(j, bank.ndims) for j in survey.terms if j != term]
     filters = bank.filters
     if survey.x.dtype.kind != "c":
         filters = numpy_for(filters).asarray(filters)[..., : filters.shape[-1] // 2 + 1]
-    return BlockCircularStep(symbols, filters, first_weight, bank.axis, bank.ndims)
-
-
-def unseen_frequencies(symbols: Sequence[Array]) -> Array | None:
-    """Return where all symbols are zero but for round-off, or ``None`` if that is nowhere."""
-    unseen: Array = np.array(True)
-    for symbol in symbols:
-        unseen = unseen & (symbol <= _NOISE * np.finfo(symbol.dtype).eps * symbol.max())
-    if is_traced(unseen) or unseen.any():
-        return unseen
-    return None
+    return BlockCircularStep(values, filters, first_weight, bank.axis, bank.ndims)
 
 
 def _can_divide(profiles: Sequence[Profile]) -> bool:
@@ -83,4 +86,4 @@ def _can_divide(profiles: Sequence[Profile]) -> bool:
     if not all(profile.is_circulant and profile.proved for profile in profiles):
         return False
     known = [profile.symbol for profile in profiles if not is_traced(profile.symbol)]
-    return unseen_frequencies(known) is None
+    return symbols.unseen_frequencies(known) is None

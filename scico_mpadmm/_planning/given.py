@@ -8,9 +8,9 @@ from .._adapt.attached import Delegated
 from .._control import is_traced
 from .._steps.cg import CGStep
 from .._steps.continued_cg import ContinuedCGStep
-from .._steps.direct import CircularStep
+from .._steps.direct import SpectralStep
 from .._steps.generic import SciPyStep
-from . import exact, factors, iterative
+from . import exact, factors, iterative, symbols
 from .case import Case, StepChoice
 from .survey import Survey
 
@@ -69,8 +69,13 @@ def _ffts(case: Case, method: solvers.ByFFTs) -> StepChoice | None:
     if not (method.keeps_type or case.options.automatic):
         return None
     survey = case.survey
-    symbols = [survey.impulse_symbol(j, method.ndims) for j in survey.terms]
-    step = CircularStep(symbols, [None] * len(survey.constraints), method.ndims)
+
+    def measure() -> symbols.Symbols:
+        values = [survey.impulse_symbol(j, method.ndims) for j in survey.terms]
+        return symbols.fourier(values, survey.x, method.ndims)
+
+    found = survey.remember(("impulses", method.ndims), measure)
+    step = SpectralStep(found.transform, found.values, [None] * len(survey.constraints))
     misfits = _misfits(survey, survey.terms, method.ndims)
     return StepChoice(step, f"FFTs, as in {method.name}", misfit=_in_words(case, misfits))
 

@@ -11,8 +11,8 @@ from .._steps.cg import CGStep
 from .._steps.preconditioner import Preconditioner
 from .._steps.quasi_newton import QuasiNewtonStep
 from .._steps.terms import Term
+from . import symbols
 from .case import Case, StepChoice
-from .exact import unseen_frequencies
 from .survey import Survey
 
 # Of a CG that stands for an exact step: a power of the precision that CG can still reach, and
@@ -71,7 +71,9 @@ def quasi_newton(case: Case) -> StepChoice | None:
 def seems_exact(survey: Survey, rows: Rows, ndims: int | None = None) -> bool:
     """Tell whether the probes suggest that :func:`preconditioner` is the exact inverse."""
     profiles = survey.profiles(rows, ndims)
-    return all(p.is_diagonal for p in profiles) or all(p.is_circulant for p in profiles)
+    if all(p.is_diagonal for p in profiles) or all(p.is_circulant for p in profiles):
+        return True
+    return ndims is None and symbols.are_cosine(survey, profiles)
 
 
 def preconditioner(survey: Survey, rows: Rows, ndims: int | None = None) -> Preconditioner:
@@ -79,8 +81,15 @@ def preconditioner(survey: Survey, rows: Rows, ndims: int | None = None) -> Prec
     if ndims and not seems_exact(survey, rows, ndims):
         ndims = None
     profiles = survey.profiles(rows, ndims)
-    symbols = [profile.symbol for profile in profiles]
-    diagonals = [profile.diagonal for profile in profiles]
-    key = "unseen", ndims, *(weights is None for weights in rows)
-    unseen = survey.remember(key, lambda: unseen_frequencies(symbols))
-    return Preconditioner(symbols, diagonals, rows, unseen, ndims)
+
+    def build() -> Preconditioner:
+        if ndims is None and symbols.is_mirrored(survey, profiles):
+            found = symbols.cosine(survey, profiles)
+        else:
+            values = [profile.symbol for profile in profiles]
+            found = symbols.fourier(values, survey.x, ndims or len(survey.x.shape))
+        diagonals = [profile.diagonal for profile in profiles]
+        unseen = symbols.unseen_frequencies(found.values)
+        return Preconditioner(found.values, diagonals, rows, unseen, found.transform)
+
+    return survey.remember(("preconditioner", ndims, *(w is None for w in rows)), build)

@@ -140,6 +140,9 @@ def make_plan(statement: Statement, options: Options, previous: Plan | None = No
     if measured is None and options.needs_scale:
         measured = scale.measure(statement, surveys, [plan.start for plan in row_plans])
 
+    for survey in surveys:
+        survey.tidy()
+
     held, goal = tuning.penalties(statement, steps, options, kept, measured)
     tunable = tuning.is_ours_to_tune(statement, steps, options, strict)
     return Plan(

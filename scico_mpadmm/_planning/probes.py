@@ -72,6 +72,10 @@ class Prober:
         self._real = real_type(x)
         self._images: dict[int, Vector] = {}
 
+    def tidy(self) -> None:
+        """Free the images."""
+        self._images.clear()
+
     def matrix(self, factor: complex = 1) -> Array:
         """Return the images of all unit vectors times `factor`, as columns."""
 

@@ -81,6 +81,12 @@ class Survey:
                 self._known[key] = compute()
         return self._known[key]
 
+    def tidy(self) -> None:
+        """Free the probes and their images, which are large. What they showed is kept."""
+        self.direction.cache_clear()
+        for prober in self._probers:
+            prober.tidy()
+
     def rows(self, j: int) -> Vector | None:
         """Return the weights that even out a constraint's rows, or ``None`` if they are even."""
         return self.remember(("rows", j), lambda: self._evening(j))
@@ -249,9 +255,9 @@ class Survey:
 
     def _of_invariant(self, op: Invariant) -> Profile:
         symbol = op.symbol(self.x).astype(self.real)
-        left_out = self.x.shape[-1] - symbol.shape[-1]  # of a real x, which mirror those from 1 on
-        mirrored = symbol[..., 1 : 1 + left_out]
-        mean = ((symbol.sum() + mirrored.sum()) / self.size).astype(self.real)
+        line = symbol.reshape(-1, symbol.shape[-1]).mean(axis=0)
+        left_out = self.x.shape[-1] - line.size  # of a real x, which mirror those from 1 on
+        mean = numpy_for(line).append(line, line[1 : 1 + left_out]).mean().astype(self.real)
         return Profile(mean, mean, symbol, is_circulant=op.circular, proved=True)
 
     def _is_convolution(self, j: int, ndims: int) -> bool:

@@ -45,6 +45,7 @@ TABLE = (
     Entry(_fastest, factors.of_matrices),
     Entry(_fastest, exact.filter_bank),
     Entry(_fastest, exact.ffts),
+    Entry(_fastest, exact.dcts),
     Entry(_fastest_and_open, factors.of_small_operators),
     Entry(_fastest, iterative.preconditioned_cg),
     Entry(_substituting, iterative.quasi_newton),

@@ -12,7 +12,7 @@ from .._trees import cast, inner, pytree, ratio, static
 from .._types import Count, Flag, Vector
 from .accuracy import Pace, Status, compliance, round_off
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
-from .carried import CarryingStep, Memory, System
+from .carried import CarryingStep, Memory, System, carried
 from .cg import CGStep
 from .preconditioner import Preconditioner
 from .terms import Image
@@ -34,7 +34,7 @@ class _Run(NamedTuple):
     Attributes:
         steps: The steps so far.
         move: The change of x.
-        move_images: Its images.
+        move_images: Those of its images that are carried.
         residual: Minus the gradient.
         squared_residual: Its squared norm.
         direction: That of the last step.
@@ -54,6 +54,10 @@ class _Run(NamedTuple):
     progress: jax.Array
     compliance: jax.Array
     solved: Flag
+
+    def ended(self) -> "_Run":
+        """Drop the arrays that only a further step would need."""
+        return self._replace(residual=None, direction=None)
 
 
 class _Contest(NamedTuple):
@@ -115,7 +119,7 @@ class BoundedCGStep(CarryingStep):
             rhs = cast(sub.adjoint(task.targets, weights) + pull, task.x.dtype)
             squared_rhs = inner(rhs, rhs)
             expected = compliance(self.preconditioner.stiffnesses(sub, weights))
-            start = _start(system, memory, expected.astype(squared_rhs.dtype))
+            start = _start(system, task.x, memory, expected.astype(squared_rhs.dtype))
             goal = self._squared_goal(squared_rhs, start, pace)
             precondition = self.inverse(sub, weights, task.x)
 
@@ -124,6 +128,7 @@ class BoundedCGStep(CarryingStep):
                 if pace is None:
                     return solved
                 images = jax.tree.map(jnp.add, memory.images, run.move_images)
+                images = system.images(task.x + run.move, images)
                 error = run.compliance * run.squared_residual
                 return solved | (error <= pace.allowed_error(images, weights))
 
@@ -135,6 +140,7 @@ class BoundedCGStep(CarryingStep):
 
             _, run, preconditioned = _contest(run_cg, start, memory, self.most)
             images = jax.tree.map(jnp.add, memory.images, run.move_images)
+            x = task.x + run.move
             steps = jnp.where(preconditioned, run.steps, -run.steps)
             info = {
                 "num_iter": run.steps,
@@ -142,7 +148,7 @@ class BoundedCGStep(CarryingStep):
                 "status": jnp.where(run.solved, Status.SOLVED, Status.OUT_OF_STEPS),
             }
             following = Memory(memory.calls + 1, images, run.move, run.move_images, steps)
-            return Solution(task.x + run.move, following, info, images)
+            return Solution(x, following, info, system.images(x, images))
 
         return solve
 
@@ -155,18 +161,19 @@ class BoundedCGStep(CarryingStep):
         return jnp.maximum(goal, round_off(real) ** 2 * squared_rhs)
 
 
-def _start(system: System, memory: Memory, compliance: jax.Array) -> _Run:
-    """Repeat as much of the last move as helps, which needs no operator to be applied."""
-    moved = memory.move_images
-    share = ratio(system.descent(memory.images, moved), system.dot(moved, moved))
+def _start(system: System, x: Vector, memory: Memory, compliance: jax.Array) -> _Run:
+    """Repeat as much of the last move as helps, which needs no costly operator to be applied."""
+    images = system.images(x, memory.images)
+    moved = system.images(memory.move, memory.move_images)
+    share = ratio(system.descent(images, moved), system.dot(moved, moved))
     share = jnp.clip(share, -1, 1)  # a larger one would magnify the round-off in the images
     move, moved = jax.tree.map(lambda v: v * share, (memory.move, moved))
-    residual = system.residual(jax.tree.map(jnp.add, memory.images, moved))
+    residual = system.residual(jax.tree.map(jnp.add, images, moved))
     zero = jnp.zeros_like(share)
     return _Run(
         steps=np.int32(0),
         move=move,
-        move_images=moved,
+        move_images=carried(system.forms, moved),
         residual=residual,
         squared_residual=inner(residual, residual),
         direction=jax.tree.map(jnp.zeros_like, move),
@@ -195,10 +202,11 @@ def _iterate(
         residual = run.residual - system.stiffness(images) * length
         # The step takes this much off the squared error, which was therefore at least as large.
         gain = length * rz
+        kept = carried(system.forms, images)
         following = _Run(
             steps=run.steps + 1,
             move=run.move + direction * length,
-            move_images=jax.tree.map(lambda a, b: a + b * length, run.move_images, images),
+            move_images=jax.tree.map(lambda a, b: a + b * length, run.move_images, kept),
             residual=residual,
             squared_residual=inner(residual, residual),
             direction=direction,
@@ -213,7 +221,7 @@ def _iterate(
         unfinished = (run.steps < most) & ~run.solved & jnp.isfinite(run.rz)
         return (run.steps == 0) | unfinished
 
-    return loop(go_on, advance, start)
+    return loop(go_on, advance, start).ended()
 
 
 def _contest(
@@ -243,7 +251,7 @@ def _contest(
         rival_is_due = (contest.runs == 1) & scheduled & (contest.best.steps > _FEW_STEPS)
         return (contest.runs == 0) | rival_is_due
 
-    return loop(go_on, run_next, _Contest(np.int32(0), start, memory.steps > 0))
+    return loop(go_on, run_next, _Contest(np.int32(0), start.ended(), memory.steps > 0))
 
 
 def _helps(preconditioned: _Run, plain: _Run) -> Flag:

@@ -1,9 +1,12 @@
 """What the preconditioned steps share: they carry the operators' images of x from call to call.
 
 A step of CG then costs one application of each operator and of its adjoint, and the z-step none.
+The images under differences and diagonals are not carried, since computing them takes no longer
+than reading them.
 """
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -14,8 +17,9 @@ from .._control import branch
 from .._trees import blank, cast, total, typed_as
 from .._types import Count, Vector, Weight
 from .base import LinearMap, Step, Subproblem, Task
+from .invariant import Differences
 from .preconditioner import Preconditioner
-from .terms import Form, Image
+from .terms import Diagonal, Form, Image
 
 _REFRESH = 64  # calls after which the images are recomputed, before round-off builds up in them
 
@@ -25,7 +29,7 @@ class Memory(NamedTuple):
 
     Attributes:
         calls: The number of calls since the images were last unknown.
-        images: The image of x for each quadratic term.
+        images: The image of x for each quadratic term, or ``None`` where it is not carried.
         move: The last change of x.
         move_images: Its images.
         steps: How many steps the last call took; negative if they were not preconditioned.
@@ -36,6 +40,24 @@ class Memory(NamedTuple):
     move: Vector
     move_images: list[Image]
     steps: Count
+
+
+def blank_memory(forms: Sequence[Form], x: Vector) -> Memory:
+    """Return a first memory, with room for all images."""
+    images = blank([form.image_like(x) for form in forms])
+    return Memory(np.int32(0), images, blank(x), images, steps=np.int32(1))
+
+
+def carried(forms: Sequence[Form], images: Sequence[Image]) -> list[Image]:
+    """Put ``None`` in the place of the images that are not carried."""
+    pairs = zip(forms, images, strict=True)
+    return [None if isinstance(form.op, Differences | Diagonal) else v for form, v in pairs]
+
+
+def lean(forms: Sequence[Form], memory: Memory) -> Memory:
+    """Return a memory without the images that are not carried."""
+    images = carried(forms, memory.images)
+    return memory._replace(images=images, move_images=carried(forms, memory.move_images))
 
 
 class System(NamedTuple):
@@ -49,10 +71,12 @@ class System(NamedTuple):
     forms: Sequence[Form]
     memory: Memory
 
-    def images(self, x: Vector) -> list[Image]:
-        """Return the image of `x` for each term."""
-        images = [form.image(x) for form in self.forms]
-        return typed_as(images, self.memory.images)
+    def images(self, x: Vector, known: Sequence[Image] = ()) -> list[Image]:
+        """Return the image of `x` for each term, given those that are `known`."""
+        pairs = zip_longest(self.forms, known)
+        images = [form.image(x) if image is None else image for form, image in pairs]
+        last = zip(self.forms, self.memory.images, strict=True)
+        return typed_as(images, [form.image_like(x) if v is None else v for form, v in last])
 
     def residual(self, images: Sequence[Image]) -> Vector:
         """Return minus the gradient at the x that has these images."""
@@ -91,8 +115,7 @@ class CarryingStep(Step):
 
     def start(self, sub: Subproblem, task: Task) -> Memory:
         forms = sub.forms(task.targets, task.weights)
-        images = blank([form.image_like(task.x) for form in forms])
-        return Memory(np.int32(0), images, blank(task.x), images, steps=np.int32(1))
+        return lean(forms, blank_memory(forms, task.x))
 
     def forget(self, memory: Memory) -> Memory:
         return memory._replace(calls=np.int32(0))
@@ -104,13 +127,14 @@ class CarryingStep(Step):
         """Return the system's memory, with images that can be relied on."""
         memory = system.memory
 
+        def recomputed() -> Memory:
+            return memory._replace(images=carried(system.forms, system.images(x)))
+
         def refreshed() -> Memory:
             move, moved = jax.tree.map(jnp.zeros_like, (memory.move, memory.move_images))
-            return memory._replace(images=system.images(x), move=move, move_images=moved)
+            return recomputed()._replace(move=move, move_images=moved)
 
-        def carried() -> Memory:
-            if self.steady:
-                return memory
-            return memory._replace(images=system.images(x))
+        def kept() -> Memory:
+            return memory if self.steady else recomputed()
 
-        return branch(memory.calls % _REFRESH == 0, refreshed, carried)
+        return branch(memory.calls % _REFRESH == 0, refreshed, kept)

@@ -10,7 +10,7 @@ from .._control import repeat
 from .._trees import inner, pytree, ratio, static
 from .._types import Vector
 from .base import LinearMap, RowSupport, Solution, Solve, Subproblem, Task
-from .carried import CarryingStep, Memory, System
+from .carried import CarryingStep, Memory, System, carried
 from .preconditioner import Preconditioner
 
 _THOROUGH = 8  # steps, from which on uneven weights of the rows gain more than they cost
@@ -48,7 +48,8 @@ class ContinuedCGStep(CarryingStep):
             system = System(sub.forms(task.targets, task.weights), task.memory)
             advance = partial(_advance, system, self.inverse(sub, task.weights, task.x))
             x, memory = repeat(self.steps, advance, (task.x, self.recall(system, task.x)))
-            return Solution(x, memory._replace(calls=memory.calls + 1), images=memory.images)
+            images = system.images(x, memory.images)
+            return Solution(x, memory._replace(calls=memory.calls + 1), images=images)
 
         return solve
 
@@ -58,12 +59,13 @@ def _advance(
 ) -> tuple[Vector, Memory]:
     x, last = carry
     p = last.move
-    r = system.residual(last.images)
+    p_images = system.images(p, last.move_images)
+    r = system.residual(system.images(x, last.images))
     z = precondition(r)
     z_images = system.images(z)
     zz = system.dot(z_images, z_images)
-    zp = system.dot(z_images, last.move_images)
-    pp = system.dot(last.move_images, last.move_images)
+    zp = system.dot(z_images, p_images)
+    pp = system.dot(p_images, p_images)
     rz = inner(r, z)
     rp = inner(r, p)
 
@@ -75,7 +77,7 @@ def _advance(
     b = along - a * overlap
 
     move, move_images = jax.tree.map(
-        lambda u, v: u * a + v * b, (z, z_images), (p, last.move_images)
+        lambda u, v: u * a + v * b, (z, carried(system.forms, z_images)), (p, last.move_images)
     )
     images = jax.tree.map(jnp.add, last.images, move_images)
     return x + move, last._replace(images=images, move=move, move_images=move_images)

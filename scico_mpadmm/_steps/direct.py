@@ -1,7 +1,8 @@
-"""The steps for operators that are diagonal, or that the discrete Fourier transform makes so."""
+"""The steps for operators that are diagonal, or that a Fourier or cosine transform makes so."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -11,6 +12,7 @@ from .._trees import cast, pytree, ratio, ravel, size_of, static, total, unravel
 from .._types import Array, Scalar, Vector, Weight
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
 from .terms import Diagonal
+from .transforms import Transform, in_fourier_domain, last_axes
 
 
 @pytree
@@ -19,9 +21,11 @@ class DirectStep(Step):
 
     Attributes:
         check: Report the relative residual of each solve.
+        reports: The senses of that which the solvers that it stands in for can show.
     """
 
     exact: ClassVar[bool] = True
+    reports: ClassVar[tuple[str, ...]] = ("rel_res",)
     check: bool = static(default=False, kw_only=True)
 
     def checked(self) -> Step:
@@ -39,7 +43,8 @@ class DirectStep(Step):
             rhs = cast(sub.adjoint(task.targets, weights) + pull, task.x.dtype)
             x = self.inverse(sub, task.weights, task.x)(rhs)
             if self.check:
-                return Solution(x, info=sub.accuracy(weights, x, rhs))
+                figures = sub.accuracy(weights, x, rhs)
+                return Solution(x, info={name: figures[name] for name in self.reports})
             return Solution(x)
 
         return solve
@@ -71,20 +76,20 @@ class DiagonalStep(DirectStep):
 
 
 @pytree
-class CircularStep(DirectStep):
-    r"""Divides by :math:`\sum_j \rho_j s_j` between an FFT and its inverse.
+class SpectralStep(DirectStep):
+    r"""Divides by :math:`\sum_j \rho_j s_j` between a transform and its inverse.
 
-    The *symbol* :math:`s_j` is the Fourier transform of a circulant :math:`A_j^H A_j`.
+    The *symbol* :math:`s_j` is the diagonal that the transform makes of :math:`A_j^H A_j`.
 
     Attributes:
+        transform: The transform.
         symbols: That of each term.
         rows: The weights of each operator's rows that went into its symbol, or ``None``.
-        ndims: Number of trailing axes along which the operators are shift invariant.
     """
 
+    transform: Transform = static()
     symbols: Sequence[Array]
     rows: Sequence[Vector | None]
-    ndims: int = static()
 
     @property
     def row_support(self) -> RowSupport:
@@ -95,12 +100,12 @@ class CircularStep(DirectStep):
     def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
         factors = coefficients(sub, weights, self.rows)
         gain = ratio(1, weighted_sum(self.symbols, factors))
-        return lambda r: in_fourier_domain(lambda b: b * gain, r, self.ndims)
+        return partial(self.transform.filtered, gain)
 
 
 @pytree
 class BlockCircularStep(DirectStep):
-    r"""Adds a sum of convolutions to :class:`CircularStep`.
+    r"""Adds a sum of convolutions to :class:`SpectralStep` with FFTs.
 
     At each frequency :math:`H = D + w \, a^H a`, where the diagonal D comes from the other
     operators, and the row a holds the filters. By the Sherman-Morrison formula
@@ -118,6 +123,7 @@ class BlockCircularStep(DirectStep):
         ndims: Number of trailing axes of the convolutions.
     """
 
+    reports: ClassVar[tuple[str, ...]] = ("rel_res", "accuracy")
     symbols: Sequence[Array]
     filters: Array
     first_weight: Scalar | None
@@ -151,7 +157,7 @@ class BlockCircularStep(DirectStep):
             residual = b - diagonal * x - self.filters.conj() * (weight * over_filters(x))
             return x + invert(residual)
 
-        return lambda r: in_fourier_domain(refined, r, self.ndims)
+        return lambda r: in_fourier_domain(refined, r, last_axes(self.ndims))
 
 
 def coefficients(
@@ -177,17 +183,3 @@ def is_number(weight: Weight) -> bool:
 def weighted_sum(parts: Sequence[Array], factors: Sequence[Scalar]) -> jax.Array:
     """Add up a part for each term, times its factor."""
     return total([part * factor for part, factor in zip(parts, factors, strict=True)])
-
-
-def in_fourier_domain(
-    function: Callable[[jax.Array], jax.Array], x: jax.Array, ndims: int
-) -> jax.Array:
-    """Apply `function` to the transform of `x` over its last axes: the half spectrum if real."""
-    axes = tuple(range(-ndims, 0))
-    if jnp.iscomplexobj(x):
-        spectrum = function(jnp.fft.fftn(x, axes=axes))
-        result = jnp.fft.ifftn(spectrum, axes=axes)
-    else:
-        spectrum = function(jnp.fft.rfftn(x, axes=axes))
-        result = jnp.fft.irfftn(spectrum, x.shape[-ndims:], axes)
-    return result.astype(x.dtype)

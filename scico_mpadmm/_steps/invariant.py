@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from scico.numpy import BlockArray
 
-from .._trees import numpy_for, pytree, static, total
+from .._trees import numpy_for, pytree, real_type, static, total
 from .._types import Array, Vector
-from .direct import in_fourier_domain
 from .terms import Linear
+from .transforms import Transform, last_axes
 
 
 class Invariant(Linear):
@@ -51,13 +51,18 @@ class Differences(Invariant):
         return _sums(self, y)
 
     def symbol(self, x: Vector) -> Array:
-        """Return the sum of 4 sin²(π f) over the axes, at each frequency f."""
         last_axis = np.fft.fftfreq if x.dtype.kind == "c" else np.fft.rfftfreq
-        frequencies = np.ix_(*map(np.fft.fftfreq, x.shape[:-1]), last_axis(x.shape[-1]))
-        symbol = np.zeros([f.size for f in frequencies])
-        for axis in sorted(self.axes):
-            symbol += 4 * np.sin(np.pi * frequencies[axis]) ** 2
-        return symbol
+        return self._at([*map(np.fft.fftfreq, x.shape[:-1]), last_axis(x.shape[-1])], x)
+
+    def cosine_symbol(self, x: Vector) -> np.ndarray:
+        """Return the diagonal that the DCT-II makes of the normal operator, unless `circular`."""
+        return self._at([np.arange(length) / (2 * length) for length in x.shape], x)
+
+    def _at(self, frequencies: list[np.ndarray], x: Vector) -> np.ndarray:
+        """Return the sum of 4 sin²(π f) over the axes, with the length 1 along all others."""
+        grids = np.ix_(*frequencies)
+        squares = [4 * np.sin(np.pi * grids[axis]) ** 2 for axis in sorted(self.axes)]
+        return total([square.astype(real_type(x)) for square in squares])
 
 
 @jax.jit
@@ -83,7 +88,8 @@ def _sums(op: Differences, y: Vector) -> Vector:
         if op.circular:
             return _pad(v, axis, 1, -1) + _pad(v, axis, -rest, rest) - v
         if op.padded:
-            v = _pad(v, axis, 0, -1)
+            is_last = jax.lax.broadcasted_iota(np.int32, v.shape, axis) == rest
+            return _pad(v, axis, 1, -1) - jnp.where(is_last, 0, v)
         return _pad(v, axis, 1, 0) - _pad(v, axis, 0, 1)
 
     return total([along(axis, y[i]) for i, axis in enumerate(op.axes)])
@@ -118,7 +124,7 @@ class Circulant(Invariant):
 
 def _filtered(spectrum: Array, x: jax.Array, conjugated: bool) -> jax.Array:
     gain = spectrum.conj() if conjugated else spectrum
-    return in_fourier_domain(lambda b: b * gain, x, x.ndim)
+    return Transform(last_axes(x.ndim)).filtered(gain, x)
 
 
 _filter = jax.jit(_filtered, static_argnums=2)

@@ -19,11 +19,12 @@ from scico.numpy import BlockArray
 from .._core import start
 from .._core.state import State
 from .._planning.plan import Plan
-from .._steps.carried import CarryingStep
+from .._steps.carried import CarryingStep, blank_memory, lean
 from .._trees import real_type
 from .._types import Array, PyTree
 from ..rules._auto import Memory as AutoMemory
 from ..rules._names import rule_name
+from ..rules._sketch import sketch
 from . import _archive, _identity
 from ._archive import Arrays, Target, flattened, leaves, rebuilt
 from ._arguments import parse_rho
@@ -240,17 +241,33 @@ def _upgrade(
     stored: dict[str, list[np.ndarray]], header: _Header, rho: Array, current: Contents
 ) -> None:
     """Bring the memories of an earlier version into today's layout."""
-    if header["version"] == 1 and header["x_step"] == CarryingStep.stored_as:
-        stored["x_memory"].append(np.array(1, np.int32))  # the number of steps
+    if header["x_step"] == CarryingStep.stored_as:
+        steps = [np.array(1, np.int32)] if header["version"] == 1 else []
+        stored["x_memory"] = _carried([*stored["x_memory"], *steps], current)
     memory = current.state.memory
     if isinstance(memory, AutoMemory):
         # The last iterates, the schedule and the spent budget carry over. The rest is new.
         end, spent = _KEPT_OF_AUTO[header["version"]]
         found = np.asarray(rho, memory.found.dtype)
         new = np.asarray(memory.change), found, np.asarray(memory.typical)
-        stored["memory"] = [*stored["memory"][:end], stored["memory"][spent], *new]
+        kept = stored["memory"][:end]
+        if not current.plan.problem.per_row:
+            kept = [np.asarray(sketch(array)) for array in kept]
+        stored["memory"] = [*kept, stored["memory"][spent], *new]
     elif _holds_autos(memory):
         stored["memory"] = [np.asarray(leaf) for leaf in jax.tree.leaves(memory)]
+
+
+def _carried(stored: list[np.ndarray], current: Contents) -> list[np.ndarray]:
+    """Drop from a memory of CG the images that it now computes when it needs them."""
+    sub = current.plan.problem.x
+    state = current.state
+    forms = sub.forms(list(state.u), [1.0] * len(sub.ops))
+    whole = blank_memory(forms, state.x)
+    if not _archive.fits(stored, whole):
+        return stored
+    memory = jax.tree.unflatten(jax.tree.structure(whole), stored)
+    return jax.tree.leaves(lean(forms, memory))
 
 
 def _holds_autos(memory: PyTree) -> bool:

@@ -14,6 +14,7 @@ from .._types import Array, Count, Flag
 from ._base import Needs, Rule, rescale
 from ._evidence import Moves, evidence, is_swamped, stiffness
 from ._record import Blocks, Iteration
+from ._sketch import blank_sketches, sketched
 
 # The constants were chosen on the benchmark's tuned kinds, where each may change by a fifth
 # with little effect.
@@ -44,8 +45,8 @@ class Memory(NamedTuple):
     """What the rule carries. Checkpoints store it in this order.
 
     Attributes:
-        y: The multipliers at the last update.
-        Bz: B z then.
+        y: The sketch of the multipliers at the last update.
+        Bz: That of B z.
         start: The iteration from which the rule's age counts.
         done: That of the last update.
         due: That of the next.
@@ -94,7 +95,7 @@ class Auto(Rule):
         xp = numpy_for(it.k, it.rho)
         k = xp.asarray(it.k, np.int32)
         zero = np.zeros(it.rho.shape, it.rho.dtype)
-        blank = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), it.y)
+        blank = blank_sketches(it.y)
         return Memory(blank, blank, k, k, k, zero, zero, it.rho, _typical(it))
 
     def renew(self, it: Iteration, memory: Memory) -> Memory:
@@ -117,6 +118,7 @@ class Auto(Rule):
         return k >= memory.due
 
     def update(self, it: Iteration, memory: Memory) -> tuple[jax.Array, Memory]:
+        it = sketched(it)
         age = it.k - memory.start
         asked = evidence(it, _steady_moves(it, memory, age), at_the_start=age <= _DOUBTING)
         searching = age < _SEARCHING

@@ -91,6 +91,11 @@ def test_a_later_file_opens_whole_and_goes_on(version, make):
     stored, again = dict(np.load(path)), dict(np.load(file))
     count = sum(name.startswith("memory/") for name in stored)
     unused = [f"memory/{count - i}" for i in (1, 2) if version == 2]  # by today's rule
+    if version == 2 and make is masked:  # x, its move and the counters give all of CG's images
+        assert [again[f"x_memory/{i}"].tolist() for i in range(3)] == [
+            stored[f"x_memory/{i}"].tolist() for i in (0, 3, 6)
+        ]
+        unused += [name for name in stored if name.startswith("x_memory/")]
     for name in stored.keys() - {"header", *unused}:
         np.testing.assert_array_equal(again[name], stored[name], err_msg=name)
     fresh = ADMM(**make(), maxiter=400)

@@ -129,6 +129,7 @@ def test_the_additions_of_scicos_next_release(name):
     g_list, C_list = [functional.BoxIndicator(-0.5, 0.5)], [linop.Identity(y.shape)]
     solver = ADMM(**sp.pose(loss.SquaredL2Loss(y), g_list, C_list, getattr(admm, name)()), tol=1e-4)
     assert sp.distance(solver.solve(), np.clip(y, -0.5, 0.5)) < 1e-3 and solver.converged
+    assert solver.compiled
 
 
 def test_the_preconditioned_solver_takes_a_subclass_of_the_zero_functional():

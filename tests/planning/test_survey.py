@@ -55,7 +55,8 @@ def test_the_symbol_of_circular_differences_holds_their_eigenvalues(axes):
     profile, D = survey_of(op, x).profile(0), dense.matrix_of(op, x)
     eigenvalues = np.linalg.eigvalsh(D.conj().T @ D)
     assert profile.proved and profile.mean == pytest.approx(eigenvalues.mean())
-    np.testing.assert_allclose(np.sort(profile.symbol, axis=None), eigenvalues, atol=1e-5)
+    symbol = np.broadcast_to(profile.symbol, x.shape)
+    np.testing.assert_allclose(np.sort(symbol, axis=None), eigenvalues, atol=1e-5)
 
 
 def test_the_real_part_has_no_matrix():

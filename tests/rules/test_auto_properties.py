@@ -12,7 +12,7 @@ import small_problems as sp
 from scico import functional, linop, loss
 
 from scico_mpadmm import ADMM, ConvergenceWarning
-from scico_mpadmm._core.engine import compiled_loop
+from scico_mpadmm._core.engine import programs_for
 from scico_mpadmm._core.iteration import Wanted
 
 SHAPE = 32, 32
@@ -83,7 +83,7 @@ def iterations(terms, right, goal=1e-3, **settings):
     """Count them in the compiled loop, since ``step`` would trace each ``Hidden`` every time."""
     problem, policy, state, _ = solver_of(terms, **settings)._read().with_rule().job(jit=True)
     for count in itertools.count(1):
-        state = compiled_loop(light=True)(problem, policy, Wanted(), state, 1, capacity=1).state
+        state = programs_for().run(problem, policy, Wanted(), state, 1, capacity=1).state
         if sp.distance(state.x, right) < goal:
             return count
         assert count < 3000, "it has stalled"

@@ -6,11 +6,12 @@ import pytest
 import small_problems as sp
 
 from scico_mpadmm._steps.base import RowSupport
-from scico_mpadmm._steps.direct import BlockCircularStep, CircularStep, DiagonalStep
+from scico_mpadmm._steps.direct import BlockCircularStep, DiagonalStep, SpectralStep
 from scico_mpadmm._steps.invariant import Circulant, Differences
 from scico_mpadmm._steps.matrix import MatrixStep, gram
 from scico_mpadmm._steps.prox import ProxStep
 from scico_mpadmm._steps.terms import Dense, Diagonal, LeastSquares
+from scico_mpadmm._steps.transforms import Transform
 
 TYPES = np.float32, np.complex64
 
@@ -33,7 +34,9 @@ def test_ffts_and_the_symbols_in_closed_form(dtype):
     spectrum = (np.fft.rfftn if dtype is np.float32 else np.fft.fftn)(kernel).astype(np.complex64)
     ops = [Differences((0, 1), circular=True, padded=False, stacked=True), Circulant(spectrum)]
     targets = [draw(1, (2, 4, 5), dtype), draw(2, (4, 5), dtype)]
-    step = CircularStep([np.float32(op.symbol(like)) for op in ops], [None, None], 2).checked()
+    step = SpectralStep(
+        Transform((-2, -1)), [np.float32(op.symbol(like)) for op in ops], [None, None]
+    ).checked()
     found = dense.solve(step, ops, dense.task_for(targets, [0.3, 2], like))
 
     def rolled(shift):
