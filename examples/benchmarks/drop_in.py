@@ -98,6 +98,26 @@ def ordinary() -> None:
     table(["script", "iterations", "first run", "second run", "distances"], rows())
 
 
+def _written_runs(script: Script, ours: bool) -> tuple[list[float], float]:
+    arguments = scripts.as_written(script())
+    settings = {name: arguments[name] for name in ("rho_list", "maxiter")}
+    times, x = two_runs(script, ours, settings)
+    return times, scripts.objective(arguments, x)
+
+
+def as_written() -> None:
+    def rows() -> Iterator[list[Any]]:
+        gains = []
+        for script in scripts.CONVEX:
+            (stock, theirs), (ours, mine) = (fresh(_written_runs, script, w) for w in (False, True))
+            gains.append(np.divide(stock, ours))
+            name = script.__name__.replace("_", " ")
+            yield [name, *_cells(ours, stock), f"{theirs:.5g} → {mine:.5g}"]
+        yield ["geometric mean", *(f"{g:.1f}×" for g in np.exp(np.log(gains).mean(0))), ""]
+
+    table(["script", "first run", "second run", "objective"], rows())
+
+
 def plug_and_play() -> None:
     (stock, theirs), (ours, mine) = (
         fresh(two_runs, scripts.plug_and_play, who, {"maxiter": 20}) for who in (False, True)
@@ -141,4 +161,4 @@ def command() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, ordinary, plug_and_play, papers_ct, command)
+    run_sections(__doc__, ordinary, as_written, plug_and_play, papers_ct, command)

@@ -12,6 +12,10 @@ from scico import functional, linop, loss
 from scico.linop.xray import XRayTransform2D
 from scico.optimize.admm import CircularConvolveSolver, LinearSubproblemSolver
 
+Arguments = dict[str, Any]
+
+DENOISING_WEIGHT = 0.15
+
 
 def _image(side: int = 256) -> Any:
     return jnp.asarray(shapes(np.random.default_rng(0), side), np.float32)
@@ -28,7 +32,7 @@ def _gaussian(dimensions: int) -> Any:
     return jnp.asarray(np.exp(-squares / 3) / np.exp(-squares / 3).sum(), np.float32)
 
 
-def _with_tv(f: Any, weight: float, circular: bool = False) -> dict[str, Any]:
+def with_tv(f: Any, weight: float, circular: bool = False) -> Arguments:
     edges: dict[str, Any] = {"circular": True} if circular else {"append": 0}
     return {
         "f": f,
@@ -38,54 +42,72 @@ def _with_tv(f: Any, weight: float, circular: bool = False) -> dict[str, Any]:
     }
 
 
-def tv_denoising() -> dict[str, Any]:
-    return _with_tv(loss.SquaredL2Loss(y=_noisy(_image(), 0.1)), 0.15)
+def as_written(arguments: Arguments) -> Arguments:
+    """Add the settings of SCICO's example of circular TV deconvolution, scaled to the weight."""
+    return arguments | {"rho_list": [25 * g.scale for g in arguments["g_list"]], "maxiter": 50}
 
 
-def deconvolution() -> dict[str, Any]:
+def objective(arguments: Arguments, x: Any) -> float:
+    pairs = zip(arguments["g_list"], arguments["C_list"], strict=True)
+    return float(np.real(arguments["f"](x) + sum(g(C(x)) for g, C in pairs)))
+
+
+def tv_denoising(side: int = 256) -> Arguments:
+    return with_tv(loss.SquaredL2Loss(y=_noisy(_image(side), 0.1)), DENOISING_WEIGHT)
+
+
+def deconvolution() -> Arguments:
     A = linop.Convolve(_gaussian(2), (256, 256))
-    return _with_tv(loss.SquaredL2Loss(y=_noisy(A(_image()), 0.02), A=A), 0.01)
+    return with_tv(loss.SquaredL2Loss(y=_noisy(A(_image()), 0.02), A=A), 0.01)
 
 
-def circular_deconvolution() -> dict[str, Any]:
+def circular_deconvolution() -> Arguments:
     A = linop.CircularConvolve(_gaussian(2), (256, 256))
-    return _with_tv(loss.SquaredL2Loss(y=_noisy(A(_image()), 0.02), A=A), 0.01, circular=True)
+    return with_tv(loss.SquaredL2Loss(y=_noisy(A(_image()), 0.02), A=A), 0.01, circular=True)
 
 
-def inpainting() -> dict[str, Any]:
+def inpainting() -> Arguments:
     A = linop.Diagonal(jnp.asarray(np.random.default_rng(2).random((256, 256)) < 0.5, np.float32))
-    return _with_tv(loss.SquaredL2Loss(y=A(_noisy(_image(), 0.03)), A=A), 0.04)
+    return with_tv(loss.SquaredL2Loss(y=A(_noisy(_image(), 0.03)), A=A), 0.04)
 
 
-def super_resolution() -> dict[str, Any]:
+def super_resolution() -> Arguments:
     A = linop.LinearOperator((256, 256), eval_fn=lambda x: x.reshape(128, 2, 128, 2).mean((1, 3)))
-    return _with_tv(loss.SquaredL2Loss(y=_noisy(A(_image()), 0.02), A=A), 0.01)
+    return with_tv(loss.SquaredL2Loss(y=_noisy(A(_image()), 0.02), A=A), 0.01)
 
 
-def complex_mri() -> dict[str, Any]:
+def complex_mri() -> Arguments:
     frequency = np.abs(np.fft.fftfreq(256))
     lines = np.random.default_rng(2).random(256) < 0.25 + (frequency < 0.04)
     mask = linop.Diagonal(jnp.asarray(np.tile(lines, (256, 1)), np.complex64))
     A = mask @ linop.DFT((256, 256), norm="ortho")
     image = _image() * jnp.exp(1j * jnp.linspace(0, 2, 256))
-    return _with_tv(loss.SquaredL2Loss(y=mask(_noisy(A(image), 0.02)), A=A), 0.02)
+    return with_tv(loss.SquaredL2Loss(y=mask(_noisy(A(image), 0.02)), A=A), 0.02)
 
 
-def weighted_ct(projector: Any = XRayTransform2D) -> dict[str, Any]:
+def weighted_ct(projector: Any = XRayTransform2D) -> Arguments:
     A = projector((128, 128), np.linspace(0, np.pi, 45, endpoint=False))
     counts = np.random.default_rng(1).poisson(1e4 * np.exp(-0.05 * np.asarray(A(_image(128)))))
     y, weights = (jnp.asarray(v, np.float32) for v in (-20 * np.log(counts / 1e4), counts / 1e4))
-    return _with_tv(loss.SquaredL2Loss(y=y, A=A, W=linop.Diagonal(weights)), 1.0)
+    return with_tv(loss.SquaredL2Loss(y=y, A=A, W=linop.Diagonal(weights)), 1.0)
 
 
-def deconvolution_3d() -> dict[str, Any]:
-    depth = np.abs(np.arange(32) - 16)[:, None, None]
-    volume = _image(64) * jnp.asarray(depth < 14 * _image(64))
+def _volume(side: int) -> Any:
+    depth = np.abs(np.arange(side // 2) - side // 4)[:, None, None]
+    return _image(side) * jnp.asarray(depth < 14 * side / 64 * _image(side))
+
+
+def denoising_3d(side: int) -> Arguments:
+    return with_tv(loss.SquaredL2Loss(y=_noisy(_volume(side), 0.1)), DENOISING_WEIGHT)
+
+
+def deconvolution_3d(side: int = 64, circular: bool = True) -> Arguments:
+    volume = _volume(side)
     A = linop.CircularConvolve(_gaussian(3), volume.shape)
-    return _with_tv(loss.SquaredL2Loss(y=_noisy(A(volume), 0.02), A=A), 0.005, circular=True)
+    return with_tv(loss.SquaredL2Loss(y=_noisy(A(volume), 0.02), A=A), 0.005, circular)
 
 
-def plug_and_play() -> dict[str, Any]:
+def plug_and_play() -> Arguments:
     A = linop.Convolve(_gaussian(2), (128, 128))
     return {
         "f": loss.SquaredL2Loss(y=_noisy(A(_image(128)), 0.02), A=A),

@@ -29,10 +29,10 @@ _Option = tuple[str, str | int]
 
 NO_JIT = "jit=False was given"
 _LIGHT = 2**17  # elements of x, up to which an operation is done sooner than handed to a thread
-_HEAVY = 2**22  # elements of x and u, from which on a call has time for about one iteration anyway
+_HEAVY = 2**23  # elements of x and u, from which on a call has time for about one iteration anyway
 _ONE_THREAD = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
 _LEVEL = "xla_backend_optimization_level", 2  # compiles a sixth sooner than 3, to code as fast
-_SECONDS_A_CALL = 0.2  # short enough for Ctrl-C and a display, long enough to hide the dispatch
+_SECONDS_A_CALL = 0.5  # short enough for Ctrl-C and a display, long enough to hide the allocations
 # The table of figures is copied to the host after each call, so with many penalties it is shorter.
 _LONG_TABLE = 256
 _SHORT_TABLE = 16
