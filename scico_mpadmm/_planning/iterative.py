@@ -71,9 +71,7 @@ def quasi_newton(case: Case) -> StepChoice | None:
 def seems_exact(survey: Survey, rows: Rows, ndims: int | None = None) -> bool:
     """Tell whether the probes suggest that :func:`preconditioner` is the exact inverse."""
     profiles = survey.profiles(rows, ndims)
-    if all(p.is_diagonal for p in profiles) or all(p.is_circulant for p in profiles):
-        return True
-    return ndims is None and symbols.are_cosine(survey, profiles)
+    return all(p.is_diagonal for p in profiles) or all(p.is_circulant for p in profiles)
 
 
 def preconditioner(survey: Survey, rows: Rows, ndims: int | None = None) -> Preconditioner:

@@ -26,6 +26,10 @@ def _fastest_and_open(case: Case) -> bool:
     return case.wants_fastest and case.is_open
 
 
+def _fastest_with_even_rows(case: Case) -> bool:
+    return case.wants_fastest and not case.options.row_weights
+
+
 def _substituting(case: Case) -> bool:
     return case.is_open and case.options.substitutes
 
@@ -45,8 +49,8 @@ TABLE = (
     Entry(_fastest, factors.of_matrices),
     Entry(_fastest, exact.filter_bank),
     Entry(_fastest, exact.ffts),
-    Entry(_fastest, exact.dcts),
     Entry(_fastest_and_open, factors.of_small_operators),
+    Entry(_fastest_with_even_rows, exact.dcts),
     Entry(_fastest, iterative.preconditioned_cg),
     Entry(_substituting, iterative.quasi_newton),
     Entry(_plain, proximal.prox_of_loss),

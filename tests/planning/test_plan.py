@@ -42,11 +42,11 @@ CASES = [
     (lambda: ADMM(**sp.lasso() | NO_SOLVER), "triangular factors, as the equations"),
     (lambda: ADMM(**sp.sparse_coding() | NO_SOLVER), "FFTs, as one operator"),
     (lambda: denoising(linop.FiniteDifference((4,), circular=True)), "FFTs, as the normal"),
-    (lambda: denoising(linop.FiniteDifference((4,), append=0)), "DCTs"),
     (
-        lambda: denoising(linop.FiniteDifference((4,), append=1)),
+        lambda: denoising(linop.FiniteDifference((4,), append=0)),
         "triangular factors, as the equations",
     ),
+    (lambda: denoising(linop.FiniteDifference((300,), append=0)), "DCTs"),
     (lambda: denoising(linop.FiniteDifference((300,), append=1)), "preconditioned CG"),
     (lambda: ADMM(loss.PoissonLoss(jnp.ones(3)), [L1], [linop.Identity((3,))]), "L-BFGS"),
     (fitted, "CG, as in the prox"),
