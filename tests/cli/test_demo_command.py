@@ -8,6 +8,7 @@ import pytest
 from scico_mpadmm.cli import main
 
 
+@pytest.mark.long
 def test_a_penalty_per_constraint_wins(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0

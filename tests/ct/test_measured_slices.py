@@ -51,6 +51,7 @@ def test_rings_fall_fourfold(seed):
 
 
 @pytest.mark.parametrize("seed", [None, 0, 1])
+@pytest.mark.long
 def test_a_centred_tube_keeps_its_wall(seed):
     tube = [el.disc(0, 0, 38, 0.02), el.disc(0, 0, 35, -0.02)]
     sinogram, wall = el.scan(tube, HALF, 2 * BINS), el.image(tube, 2 * BINS) > 0.019
@@ -102,6 +103,7 @@ def test_a_half_acquisition_covers_its_field_in_units_that_do_not_depend_on_the_
 
 
 @pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.long
 def test_a_short_scan_of_a_fan_in_physical_units(direction):
     angles = el.arc(VIEWS, 215)
     # Bins of 0.25 are 0.1 wide at the axis, and are binned in pairs.

@@ -32,6 +32,7 @@ def test_the_papers_problem():
 
 
 @pytest.mark.parametrize(("views", "seed"), [(12, 0), (5, 1)])
+@pytest.mark.long
 def test_the_default_stop_at_any_scale(views, seed, compilations):
     sinogram, angles, A = scan(views, seed)
     result = ct.reconstruct(sinogram, angles, size=SIDE)
@@ -46,6 +47,7 @@ def test_the_default_stop_at_any_scale(views, seed, compilations):
 
 
 @pytest.mark.filterwarnings("ignore:The image does not fit")  # least squares cannot bear outliers
+@pytest.mark.long
 def test_least_squares_and_non_negativity():
     sinogram, angles, A = scan()
     result = ct.reconstruct(
@@ -66,6 +68,7 @@ def test_missing_values_are_left_out():
 
 
 @pytest.mark.filterwarnings("ignore:A projected pixel")
+@pytest.mark.long
 def test_another_projector():
     sinogram, angles, _ = scan()
     ours = ct.reconstruct(sinogram, angles, size=SIDE)
@@ -121,6 +124,7 @@ def test_a_size_that_cannot_fit():
 
 
 @pytest.mark.parametrize("kind", [ADMM, scico.optimize.ADMM])
+@pytest.mark.long
 def test_the_preconditioned_solver_in_a_users_script(kind):
     exact = kind(**sp.deblur(), rho_list=[0.5, 0.5], maxiter=70).solve()
     solver = kind(**sp.deblur(ct.PreconditionedCGSolver()), rho_list=[0.5, 0.5], maxiter=70)

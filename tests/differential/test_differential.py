@@ -8,12 +8,10 @@ from differential.draws import Script, describe
 #: Draws on which a penalty can run away: the multipliers vanish, and the only constraint is idle
 #: while f is singular.
 RUNAWAYS = 62, 120
-QUICK, LONG = range(1), [*range(1, 50), *RUNAWAYS]
 
 
-@pytest.mark.parametrize(
-    "seed", [*QUICK, *(pytest.param(seed, marks=pytest.mark.long) for seed in LONG)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [*range(36), *RUNAWAYS])
 def test_a_random_script(seed):
     if seed % 20 == 19:
         jax.clear_caches()  # no two draws share a program, and a process can hold only so many

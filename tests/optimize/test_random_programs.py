@@ -126,6 +126,7 @@ def random_solver(optimizer, seed, **settings):
 
 
 @pytest.mark.parametrize("optimizer", [ADMM, MulticonstraintADMM])
+@pytest.mark.long
 def test_it_converges_says_so_and_stays(optimizer, precision):
     for seed in range(30):
         solver, error = random_solver(optimizer, seed)

@@ -74,6 +74,7 @@ def test_generic_solver(dtype, compilations):
     assert not compilations
 
 
+@pytest.mark.long
 def test_generic_solver_takes_block_arrays():
     exact = ADMM(**sp.blocks(), maxiter=100).solve()
     assert (

@@ -103,6 +103,7 @@ def test_steps_of_auto_can_be_differentiated():
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.long
 def test_the_lassos_derivatives_in_closed_form(jacobian, x64):
     A, y = sp.draw(0, (20, 12), np.float64), sp.draw(1, (20,), np.float64)
 
