@@ -9,7 +9,7 @@ from scico.numpy.util import is_nested
 
 from .._control import at_once, is_traced
 from .._steps.invariant import Circulant, Differences, Invariant
-from .._steps.terms import Dense, Diagonal
+from .._steps.terms import Dense, Diagonal, Sign
 from .._trees import numpy_for, owned
 from .._types import Array, Vector
 from . import internals
@@ -28,7 +28,7 @@ def as_array(op: linop.LinearOperator, x: Vector) -> Dense | Diagonal | None:
     if not internals.has_class_methods(op) or op.output_dtype != x.dtype:
         return None
     if type(op) is linop.Identity:
-        return Diagonal(1.0)
+        return Sign(1.0)
     if type(op) is linop.MatrixOperator and op.A.dtype == x.dtype:
         return Dense(owned(op.A))
     if type(op) in (linop.Diagonal, linop.ScaledIdentity) and op.input_shape == op.output_shape:

@@ -15,7 +15,7 @@ from scico.linop import LinearOperator
 from .._control import is_traced
 from .._methods import inherits
 from .._quadratic import Quadratic
-from .._steps.terms import Diagonal, Form, Hermitian, LeastSquares, Linear, Mapped
+from .._steps.terms import Form, Hermitian, LeastSquares, Linear, Mapped, Sign
 from .._tracing.part import Part, Plain, Request
 from .._tracing.parts import Parts
 from .._tracing.vetting import Mode
@@ -109,7 +109,7 @@ class Reader:
                 return None
             return first + second
         if inherits(f, functional.SquaredL2Norm, "__call__"):
-            return (LeastSquares(Diagonal(1.0), 2 * scale, None, None),)
+            return (LeastSquares(Sign(1.0), 2 * scale, None, None),)
         if inherits(f, Quadratic, "__call__"):
             return (Hermitian(self.operator(f"{name}.Q", f.Q, x), scale, owned(f.q)),)
         if inherits(f, loss.SquaredL2Loss, "__call__") and is_linear_loss(f):

@@ -13,7 +13,7 @@ from scico import linop, loss
 from scico.functional import Functional
 from scico.linop import LinearOperator
 
-from .._steps.terms import Diagonal, Form, Linear
+from .._steps.terms import Form, Linear, Sign
 from .._tracing.domain import Continued, continued
 from .._tracing.elementwise import acts_by_element
 from .._tracing.part import Part, Plain, Request
@@ -78,7 +78,7 @@ class Variable:
     def ops(self) -> list[Linear]:
         """Its operators."""
         if self.is_split:
-            return [Diagonal(-1.0)]
+            return [Sign(-1.0)]
         return [self.reader.operator(name, op, self.value) for name, op in self.operators.items()]
 
     @property

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._control import is_outermost, obstacle
-from .._steps.base import Figures
+from .._steps.base import Figures, Solution
 from .._trees import size_of
 from .._types import PyTree
 from . import iteration, loop
@@ -31,6 +31,8 @@ NO_JIT = "jit=False was given"
 _LIGHT = 2**17  # elements of x, up to which an operation is done sooner than handed to a thread
 _HEAVY = 2**23  # elements of x and u, from which on a call has time for about one iteration anyway
 _ONE_THREAD = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
+# Or XLA would store slices and conjugates of whole arrays for as long as a loop runs.
+_NO_HOISTING = "xla_disable_hlo_passes", "while-loop-invariant-code-motion"
 _LEVEL = "xla_backend_optimization_level", 2  # compiles a sixth sooner than 3, to code as fast
 _SECONDS_A_CALL = 0.5  # short enough for Ctrl-C and a display, long enough to hide the allocations
 # The table of figures is copied to the host after each call, so with many penalties it is shorter.
@@ -53,6 +55,11 @@ class Job(NamedTuple):
     policy: Policy
     state: State
     has_loops: bool = False
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether its arrays are so large that memory counts for more than the cost of a call."""
+        return size_of((self.state.x, self.state.u)) >= _HEAVY
 
 
 class Batch(NamedTuple):
@@ -121,7 +128,7 @@ class Engine:
         count = min(most, self._iterations_a_call, capacity)
         while True:
             began = time.perf_counter()
-            if size_of((job.state.x, job.state.u)) >= _HEAVY:
+            if job.is_heavy:
                 end = programs.run_one(*arguments)
             else:
                 end = programs.run(*arguments, np.int32(count), capacity)
@@ -134,25 +141,37 @@ class Engine:
             count = done - 1  # so that the caller is given the last finite state first
         columns = table[:done].T.copy()
         figures = dict(zip(loop.FIGURES, columns, strict=False))
-        state = end.state._replace(k=k, z_old=end.state.z_old or job.state.z)
-        return Batch(state, verdict, columns[len(figures) :].T, figures)
+        return Batch(end.state._replace(k=k), verdict, columns[len(figures) :].T, figures)
 
 
 _jitted = functools.cache(jax.jit)
 
 
 class Programs(NamedTuple):
-    """The functions of `loop` with these names, compiled."""
+    """The functions of `loop` with the names of the fields, compiled."""
 
     run: Callable[..., loop.Ending]
-    run_one: Callable[..., loop.Ending]
+    begin_one: Callable[..., Solution]
+    finish_one: Callable[..., loop.Ending]
+
+    def run_one(
+        self, problem: Problem, policy: Policy, wanted: Wanted, state: State
+    ) -> loop.Ending:
+        """Iterate once, in the least memory."""
+        # XLA allocates for a program when it is called, so the first must have ended by then.
+        found = jax.block_until_ready(self.begin_one(problem, state))
+        end = self.finish_one(problem, policy, wanted, state, found)
+        whole = end.state._replace(x=found.x, x_memory=found.memory, z_old=state.z)
+        return end._replace(state=whole)
 
 
 @functools.cache
 def programs_for(*options: _Option) -> Programs:
     """Return those that are compiled with these options."""
     jit = functools.partial(jax.jit, compiler_options=dict(options) or None)
-    return Programs(jit(loop.run, static_argnames="capacity"), jit(loop.run_one))
+    return Programs(
+        jit(loop.run, static_argnames="capacity"), jit(loop.begin_one), jit(loop.finish_one)
+    )
 
 
 def compiler_options(job: Job) -> list[_Option]:
@@ -163,6 +182,8 @@ def compiler_options(job: Job) -> list[_Option]:
     options: list[_Option] = []
     if size_of(job.state.x) <= _LIGHT and not job.has_loops:
         options.append(_ONE_THREAD)
+    elif job.is_heavy:
+        options.append(_NO_HOISTING)
     if not jax.config.values["jax_disable_most_optimizations"]:
         options.append(_LEVEL)
     return [option for option in options if option[0] not in os.environ.get("XLA_FLAGS", "")]

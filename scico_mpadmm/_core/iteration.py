@@ -100,20 +100,40 @@ def iterate(
         solvers: The bound x-step and z-steps, if the caller has bound them.
         call: Runs a stage.
     """
-    outline = problem.outline()
-    state = old.without_rule()
 
     def staged(sub: Subproblem) -> Solve:
         return lambda task: call(solve_step, for_step(sub), task)
 
     solve_x, *solve_z = solvers or [staged(sub) for sub in (problem.x, *problem.z)]
+    found = first_half(problem, old, solve_x, call)
+    return second_half(problem, policy, wanted, old, found, solve_z, call)
 
+
+def first_half(problem: Problem, old: State, solve_x: Solve, call: Call = directly) -> Solution:
+    """Perform the x-step."""
+    outline = problem.outline()
+    state = old.without_rule()
     targets, weights = call(x_targets, outline, state)
     pace = Pace(call(resting_images, outline, state), old.age)
-    found = solve_x(Task(targets, weights, old.x, old.x_memory, pace))
-    images = list(found.images) or call(Subproblem.apply, operators_only(problem.x.ops), found.x)
+    return solve_x(Task(targets, weights, old.x, old.x_memory, pace))
+
+
+def second_half(
+    problem: Problem,
+    policy: Policy,
+    wanted: Wanted,
+    old: State,
+    found: Solution,
+    solve_z: Sequence[Solve],
+    call: Call = directly,
+) -> tuple[State, Verdict, Figures]:
+    """Perform all that follows the x-step, given what that has `found`."""
+    outline = problem.outline()
+    state = old.without_rule()
+    images = _images(problem, found, call)
 
     targets, history = call(z_targets, outline, policy.without_rule(), state, images)
+    weights = call(State.weights, state)
     tasks = map(Task, problem.by_z(targets), problem.by_z(weights), old.z, old.z_memory)
     solved = [solve(task) for solve, task in zip(solve_z, tasks, strict=True)]
     z = [solution.x for solution in solved]
@@ -129,6 +149,17 @@ def iterate(
     )
     new, verdict, figures = conclude(problem, policy, wanted, old, new, images, call)
     return new, verdict, figures | (found.info or {})
+
+
+def _images(problem: Problem, found: Solution, call: Call) -> list[Image]:
+    """Return the images of the new x under all operators, and those known under f's forms."""
+    ops = problem.x.ops
+    images = list(found.images) or [None] * len(ops)
+    missing = [j for j in range(len(ops)) if images[j] is None]
+    applied = call(Subproblem.apply, operators_only([ops[j] for j in missing]), found.x)
+    for j, image in zip(missing, applied, strict=True):
+        images[j] = image
+    return images
 
 
 def conclude(

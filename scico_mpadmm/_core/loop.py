@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._steps.base import Figures, Solution
 from .._trees import summed, typed_as
-from .._types import Count, Flag
-from .iteration import Verdict, Wanted, iterate
+from .._types import Array, Count, Flag
+from .iteration import Verdict, Wanted, first_half, iterate, second_half
 from .policy import Policy
 from .problem import Problem
 from .state import State
@@ -44,44 +45,51 @@ def run(
     The table has room for `capacity` iterations. The iterates keep their precision, which data of
     a higher one would otherwise raise.
     """
-    advance, start = _prepared(problem, policy, wanted, state, capacity)
-
-    def go_on(last: Ending) -> Flag:
-        healthy = last.verdict.finite & last.verdict.usable
-        return (last.state.k - state.k < count) & ~last.verdict.converged & healthy
-
-    return _checked(jax.lax.while_loop(go_on, advance, start))
-
-
-def run_one(problem: Problem, policy: Policy, wanted: Wanted, state: State) -> Ending:
-    """Iterate once as ``run`` does, but with no loop, and so no copy of the state for one.
-
-    The result leaves out the z before the last, as the caller has that already.
-    """
-    advance, start = _prepared(problem, policy, wanted, state, capacity=1)
-    end = _checked(advance(start))
-    return end._replace(state=end.state._replace(z_old=[]))
-
-
-def _prepared(
-    problem: Problem, policy: Policy, wanted: Wanted, state: State, capacity: int
-) -> tuple[Callable[[Ending], Ending], Ending]:
-    """Return an iteration that fills in a row of the table, and what it starts from."""
     solvers = [sub.step.bind(sub) for sub in (problem.x, *problem.z)]
 
     def advance(last: Ending) -> Ending:
         old = last.state
         new, verdict, figures = iterate(problem, policy, wanted, old, solvers)
-        values = [jnp.real(figures.get(name, jnp.nan)) for name in FIGURES]
-        cells = [jnp.reshape(value, 1).astype(old.rho.dtype) for value in values]
-        row = jnp.concatenate([*cells, old.rho])
-        table = jax.lax.dynamic_update_slice_in_dim(last.table, row[None], old.k - state.k, 0)
+        row = _row(figures, old.rho)
+        table = jax.lax.dynamic_update_slice_in_dim(last.table, row, old.k - state.k, 0)
         return Ending(typed_as(new, old), verdict, table)
+
+    def go_on(last: Ending) -> Flag:
+        healthy = last.verdict.finite & last.verdict.usable
+        return (last.state.k - state.k < count) & ~last.verdict.converged & healthy
 
     no = jnp.asarray(False)
     verdict = Verdict(settled=no, converged=no, finite=~no, proposal=state.rho)
     table = jnp.zeros((capacity, len(FIGURES) + state.rho.size), state.rho.dtype)
-    return advance, Ending(state, verdict, table)
+    return _checked(jax.lax.while_loop(go_on, advance, Ending(state, verdict, table)))
+
+
+def begin_one(problem: Problem, state: State) -> Solution:
+    """Perform the x-step of one iteration, which ``finish_one`` completes.
+
+    Together they do what ``run`` does, in less memory: no loop needs a copy of the state, and the
+    x-step's working arrays are gone before there is a second z and u.
+    """
+    found = first_half(problem, state, problem.x.step.bind(problem.x))
+    x, memory = typed_as((found.x, found.memory), (state.x, state.x_memory))
+    return found._replace(x=x, memory=memory)
+
+
+def finish_one(
+    problem: Problem, policy: Policy, wanted: Wanted, state: State, found: Solution
+) -> Ending:
+    """Complete the iteration. The result leaves out what the caller has, which would be copied."""
+    solvers = [sub.step.bind(sub) for sub in problem.z]
+    new, verdict, figures = second_half(problem, policy, wanted, state, found, solvers)
+    end = _checked(Ending(typed_as(new, state), verdict, _row(figures, state.rho)))
+    return end._replace(state=end.state._replace(x=None, x_memory=None, z_old=[]))
+
+
+def _row(figures: Figures, rho: Array) -> jax.Array:
+    """Return a table of one iteration."""
+    values = [jnp.real(figures.get(name, jnp.nan)) for name in FIGURES]
+    cells = [jnp.reshape(value, 1).astype(rho.dtype) for value in values]
+    return jnp.concatenate([*cells, rho])[None]
 
 
 def _checked(end: Ending) -> Ending:

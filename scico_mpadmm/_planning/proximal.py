@@ -9,7 +9,6 @@ from .._steps.cg import CGStep
 from .._steps.prox import ProxStep
 from .._steps.terms import Dense, Diagonal, Linear, Term
 from .._trees import ravel
-from .._types import Weight
 from .case import Case, StepChoice
 from .survey import Survey
 
@@ -75,17 +74,18 @@ def _multiples(survey: Survey) -> list[Diagonal]:
 
     def find() -> list[Diagonal]:
         found = [_multiple(survey.ops[j]) for j in survey.constraints]
-        numbers = [number for number in found if number is not None]
-        if len(numbers) < len(found) or not (is_traced(numbers) or any(numbers)):
+        multiples = [op for op in found if op is not None]
+        numbers = [op.values for op in multiples]
+        if len(multiples) < len(found) or not (is_traced(numbers) or any(numbers)):
             return []
-        return [Diagonal(number) for number in numbers]
+        return multiples
 
     return survey.remember("multiples", find)
 
 
-def _multiple(op: Linear) -> Weight | None:
+def _multiple(op: Linear) -> Diagonal | None:
     if isinstance(op, Diagonal) and op.is_number:
-        return op.values
+        return op
     if is_traced(op):
         return None
     if isinstance(op, Diagonal):
@@ -98,4 +98,4 @@ def _multiple(op: Linear) -> Weight | None:
             return None
     else:
         return None
-    return values[0] if (values == values[0]).all() else None
+    return Diagonal(values[0]) if (values == values[0]).all() else None

@@ -45,7 +45,7 @@ class Solution(NamedTuple):
         memory: The step's memory for its next call.
         info: What it has to report.
         images: The images of `x` under the operators and then the functional's forms, as far as
-            the step knows them without applying anything.
+            the step carries them. The others are ``None``.
     """
 
     x: Vector

@@ -12,7 +12,7 @@ from .._trees import cast, inner, pytree, ratio, static
 from .._types import Count, Flag, Vector
 from .accuracy import Pace, Status, compliance, round_off
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
-from .carried import CarryingStep, Memory, System, carried
+from .carried import CarryingStep, Memory, System, as_blocks, carried
 from .cg import CGStep
 from .preconditioner import Preconditioner
 from .terms import Image
@@ -58,6 +58,36 @@ class _Run(NamedTuple):
     def ended(self) -> "_Run":
         """Drop the arrays that only a further step would need."""
         return self._replace(residual=None, direction=None)
+
+
+class _Start(NamedTuple):
+    """Where each run of CG begins: at a `share` of the last move, which is in `memory`.
+
+    It is kept while CG runs, so it holds no array that a run can make for itself.
+    """
+
+    memory: Memory
+    share: jax.Array
+    residual: Vector
+    squared_residual: jax.Array
+    compliance: jax.Array
+
+    def run(self) -> _Run:
+        last = self.memory.move, self.memory.move_images
+        move, move_images = jax.tree.map(lambda v: v * self.share, last)
+        zero = jnp.zeros_like(self.share)
+        return _Run(
+            steps=np.int32(0),
+            move=move,
+            move_images=move_images,
+            residual=self.residual,
+            squared_residual=self.squared_residual,
+            direction=jax.tree.map(jnp.zeros_like, move),
+            rz=zero,
+            progress=zero,
+            compliance=self.compliance,
+            solved=np.False_,
+        )
 
 
 class _Contest(NamedTuple):
@@ -114,7 +144,7 @@ class BoundedCGStep(CarryingStep):
         def solve(task: Task) -> Solution:
             weights = task.weights
             pace = None if self.strict else task.pace
-            system = System(sub.forms(task.targets, weights), task.memory)
+            system = self.system(sub, task)
             memory = self.recall(system, task.x)
             rhs = cast(sub.adjoint(task.targets, weights) + pull, task.x.dtype)
             squared_rhs = inner(rhs, rhs)
@@ -129,16 +159,17 @@ class BoundedCGStep(CarryingStep):
                     return solved
                 images = jax.tree.map(jnp.add, memory.images, run.move_images)
                 images = system.images(task.x + run.move, images)
-                error = run.compliance * run.squared_residual
-                return solved | (error <= pace.allowed_error(images, weights))
+                in_blocks = pace._replace(rest=as_blocks(sub, pace.rest))
+                allowed = in_blocks.allowed_error(images, as_blocks(sub, weights))
+                return solved | (run.compliance * run.squared_residual <= allowed)
 
             def run_cg(preconditioned: Flag, most: Count) -> _Run:
                 def scaled(r: Vector) -> Vector:
                     return branch(preconditioned, lambda: precondition(r), lambda: r)
 
-                return _iterate(system, scaled, is_solved, most, start)
+                return _iterate(system, scaled, is_solved, most, start.run())
 
-            _, run, preconditioned = _contest(run_cg, start, memory, self.most)
+            _, run, preconditioned = _contest(run_cg, start, self.most)
             images = jax.tree.map(jnp.add, memory.images, run.move_images)
             x = task.x + run.move
             steps = jnp.where(preconditioned, run.steps, -run.steps)
@@ -148,11 +179,11 @@ class BoundedCGStep(CarryingStep):
                 "status": jnp.where(run.solved, Status.SOLVED, Status.OUT_OF_STEPS),
             }
             following = Memory(memory.calls + 1, images, run.move, run.move_images, steps)
-            return Solution(x, following, info, system.images(x, images))
+            return Solution(x, following, info, images)
 
         return solve
 
-    def _squared_goal(self, squared_rhs: jax.Array, start: _Run, pace: Pace | None) -> jax.Array:
+    def _squared_goal(self, squared_rhs: jax.Array, start: _Start, pace: Pace | None) -> jax.Array:
         """Return the squared residual that is small enough however little the iteration moves."""
         real = squared_rhs.dtype
         goal = jnp.maximum(self.tol**2 * squared_rhs, self.atol**2).astype(real)
@@ -161,27 +192,14 @@ class BoundedCGStep(CarryingStep):
         return jnp.maximum(goal, round_off(real) ** 2 * squared_rhs)
 
 
-def _start(system: System, x: Vector, memory: Memory, compliance: jax.Array) -> _Run:
+def _start(system: System, x: Vector, memory: Memory, compliance: jax.Array) -> _Start:
     """Repeat as much of the last move as helps, which needs no costly operator to be applied."""
     images = system.images(x, memory.images)
     moved = system.images(memory.move, memory.move_images)
     share = ratio(system.descent(images, moved), system.dot(moved, moved))
     share = jnp.clip(share, -1, 1)  # a larger one would magnify the round-off in the images
-    move, moved = jax.tree.map(lambda v: v * share, (memory.move, moved))
-    residual = system.residual(jax.tree.map(jnp.add, images, moved))
-    zero = jnp.zeros_like(share)
-    return _Run(
-        steps=np.int32(0),
-        move=move,
-        move_images=carried(system.forms, moved),
-        residual=residual,
-        squared_residual=inner(residual, residual),
-        direction=jax.tree.map(jnp.zeros_like, move),
-        rz=zero,
-        progress=zero,
-        compliance=compliance,
-        solved=np.False_,
-    )
+    residual = system.residual(jax.tree.map(lambda a, b: a + b * share, images, moved))
+    return _Start(memory, share, residual, inner(residual, residual), compliance)
 
 
 def _iterate(
@@ -224,14 +242,13 @@ def _iterate(
     return loop(go_on, advance, start).ended()
 
 
-def _contest(
-    run_cg: Callable[[Flag, Count], _Run], start: _Run, memory: Memory, most: int
-) -> _Contest:
+def _contest(run_cg: Callable[[Flag, Count], _Run], start: _Start, most: int) -> _Contest:
     """Run CG in the way that it last ran.
 
     If a contest is due it then runs the other way, for no more steps, and the better run is kept.
     Both are passes of one loop, to be compiled only once.
     """
+    memory = start.memory
     scheduled = (memory.calls == _EARLY_CONTEST) | (memory.calls % _CONTEST_PERIOD == 0)
 
     def run_next(contest: _Contest) -> _Contest:
@@ -251,7 +268,7 @@ def _contest(
         rival_is_due = (contest.runs == 1) & scheduled & (contest.best.steps > _FEW_STEPS)
         return (contest.runs == 0) | rival_is_due
 
-    return loop(go_on, run_next, _Contest(np.int32(0), start.ended(), memory.steps > 0))
+    return loop(go_on, run_next, _Contest(np.int32(0), start.run().ended(), memory.steps > 0))
 
 
 def _helps(preconditioned: _Run, plain: _Run) -> Flag:

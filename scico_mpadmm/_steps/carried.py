@@ -6,12 +6,13 @@ than reading them.
 """
 
 from collections.abc import Sequence
-from itertools import zip_longest
-from typing import ClassVar, NamedTuple
+from dataclasses import replace
+from typing import ClassVar, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scico.numpy import BlockArray
 
 from .._control import branch
 from .._trees import blank, cast, total, typed_as
@@ -19,7 +20,7 @@ from .._types import Count, Vector, Weight
 from .base import LinearMap, Step, Subproblem, Task
 from .invariant import Differences
 from .preconditioner import Preconditioner
-from .terms import Diagonal, Form, Image
+from .terms import Diagonal, Form, Image, Linear, completed
 
 _REFRESH = 64  # calls after which the images are recomputed, before round-off builds up in them
 
@@ -60,6 +61,24 @@ def lean(forms: Sequence[Form], memory: Memory) -> Memory:
     return memory._replace(images=images, move_images=carried(forms, memory.move_images))
 
 
+def unstacked(sub: Subproblem) -> Subproblem:
+    """Let each stack of differences return a BlockArray, to go with :func:`as_blocks`.
+
+    XLA writes a stack out, whereas it fuses each block with the sum or the adjoint that uses it.
+    """
+    return replace(sub, ops=[replace(op, stacked=False) if _stacks(op) else op for op in sub.ops])
+
+
+def as_blocks(sub: Subproblem, values: Sequence[Weight]) -> list[Weight]:
+    """Split those of the operators' arrays that belong to stacks of differences."""
+    pairs = zip(sub.ops, values, strict=True)
+    return [BlockArray(list(v)) if _stacks(op) and jnp.ndim(v) else v for op, v in pairs]
+
+
+def _stacks(op: Linear) -> TypeGuard[Differences]:
+    return isinstance(op, Differences) and op.stacked
+
+
 class System(NamedTuple):
     """The quadratic terms of one call.
 
@@ -73,8 +92,7 @@ class System(NamedTuple):
 
     def images(self, x: Vector, known: Sequence[Image] = ()) -> list[Image]:
         """Return the image of `x` for each term, given those that are `known`."""
-        pairs = zip_longest(self.forms, known)
-        images = [form.image(x) if image is None else image for form, image in pairs]
+        images = completed(self.forms, x, known)
         last = zip(self.forms, self.memory.images, strict=True)
         return typed_as(images, [form.image_like(x) if v is None else v for form, v in last])
 
@@ -122,6 +140,11 @@ class CarryingStep(Step):
 
     def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
         return self.preconditioner(sub, weights)
+
+    def system(self, sub: Subproblem, task: Task) -> System:
+        """Return the terms of a call."""
+        forms = unstacked(sub).forms(as_blocks(sub, task.targets), as_blocks(sub, task.weights))
+        return System(forms, task.memory)
 
     def recall(self, system: System, x: Vector) -> Memory:
         """Return the system's memory, with images that can be relied on."""

@@ -45,11 +45,10 @@ class ContinuedCGStep(CarryingStep):
 
     def bind(self, sub: Subproblem) -> Solve:
         def solve(task: Task) -> Solution:
-            system = System(sub.forms(task.targets, task.weights), task.memory)
+            system = self.system(sub, task)
             advance = partial(_advance, system, self.inverse(sub, task.weights, task.x))
             x, memory = repeat(self.steps, advance, (task.x, self.recall(system, task.x)))
-            images = system.images(x, memory.images)
-            return Solution(x, memory._replace(calls=memory.calls + 1), images=images)
+            return Solution(x, memory._replace(calls=memory.calls + 1), images=memory.images)
 
         return solve
 

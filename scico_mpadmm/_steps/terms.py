@@ -1,11 +1,12 @@
 """Operators and functionals, as records that can be passed to a compiled program."""
 
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 
 import jax
 import jax.numpy as jnp
 
-from .._trees import cast, conjugate, inner, is_single, pytree, total
+from .._trees import cast, conjugate, inner, is_single, pytree, static, total
 from .._types import Array, PyTree, Scalar, Vector, Weight
 
 #: What a quadratic needs to know of x, and is linear in x: a vector, or a pair of them.
@@ -53,6 +54,19 @@ class Diagonal(Linear):
 
     def adjoint(self, y: Vector) -> Vector:
         return y * conjugate(self.values)
+
+
+@pytree
+class Sign(Diagonal):
+    """Multiplication by 1 or −1. A program that knows which needs no pass over the array for it."""
+
+    values: float = static()
+
+    def __call__(self, x: Vector) -> Vector:
+        return x if self.values > 0 else -x
+
+    def adjoint(self, y: Vector) -> Vector:
+        return self(y)
 
 
 @pytree
@@ -190,6 +204,11 @@ class Hermitian(Form):
         return x, x
 
 
+def completed(forms: Sequence[Form], x: Vector, known: Sequence[Image]) -> list[Image]:
+    """Return the image of `x` for each form, computing those that are missing or ``None``."""
+    return [form.image(x) if v is None else v for form, v in zip_longest(forms, known)]
+
+
 #: Returns the value of a continued functional at x, and the arrays that are positive wherever x is
 #: in the domain of the functional itself.
 Domain = Callable[[Vector], tuple[jax.Array, list[jax.Array]]]
@@ -220,12 +239,11 @@ class Term:
     domain: Domain | None = None
 
     def __call__(self, x: Vector, images: Sequence[Image] = ()) -> Scalar:
-        """Return the value at `x`, given its images under the forms if they are known."""
+        """Return the value at `x`, given those of its images under the forms that are known."""
         if self.value is not None:
             return self.value(x)
         assert self.forms is not None
-        images = images or [form.image(x) for form in self.forms]
-        pairs = zip(self.forms, images, strict=True)
+        pairs = zip(self.forms, completed(self.forms, x, images), strict=True)
         return total([0.0, *(form.value(image) for form, image in pairs)])
 
     def gradient(self, x: Vector) -> Vector:

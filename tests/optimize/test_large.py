@@ -40,13 +40,19 @@ def test_the_state_is_little_more_than_the_iterates(blurred, volumes):
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 8), reason="an older XLA fuses less")
-def test_an_iteration_on_a_large_volume_needs_little_beside_its_result():
-    solver = ADMM(**volume(False))
-    problem, policy, state, _ = solver._read().with_rule().job(jit=True)
-    lowered = engine.programs_for().run_one.lower(problem, policy, Wanted(), state)
-    usage = lowered.compile().memory_analysis()
-    assert usage.output_size_in_bytes < 8 * solver.x.nbytes
-    assert usage.temp_size_in_bytes < 12 * solver.x.nbytes
+@pytest.mark.parametrize(("blurred", "volumes"), [(False, 11), (True, 18)])
+def test_each_half_of_an_iteration_on_a_large_volume_needs_little(blurred, volumes, monkeypatch):
+    """The second half's result alone, a new z and u, is six volumes."""
+    monkeypatch.setattr(engine, "_LIGHT", 0)
+    monkeypatch.setattr(engine, "_HEAVY", 0)
+    solver = ADMM(**volume(blurred, (32, 64, 64)))
+    job = solver._read().with_rule().job(jit=True)
+    programs = engine.programs_for(*engine.compiler_options(job))
+    first = programs.begin_one.lower(job.problem, job.state)
+    second = programs.finish_one.lower(job.problem, job.policy, Wanted(), job.state, first.out_info)
+    for half in (first, second):
+        usage = half.compile().memory_analysis()
+        assert usage.output_size_in_bytes + usage.temp_size_in_bytes < volumes * solver.x.nbytes
 
 
 def flat_steps():
