@@ -73,8 +73,15 @@ def _short_axes(size: int) -> list[int]:
 def inner(a: PyTree, b: PyTree) -> jax.Array:
     """Real part of the inner product of two arrays or two BlockArrays."""
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
-    first, *rest = (summed((p.conj() * q).real) for p, q in pairs)
+    first, *rest = (summed(_real_product(p, q)) for p, q in pairs)
     return sum(rest, first)
+
+
+def _real_product(p: Array, q: Array) -> Array:
+    """Return the real part of conj(p) q in real arithmetic, which XLA vectorises."""
+    if jnp.iscomplexobj(p) and jnp.iscomplexobj(q):
+        return p.real * q.real + p.imag * q.imag
+    return p.real * q.real
 
 
 def norm(a: PyTree) -> jax.Array:

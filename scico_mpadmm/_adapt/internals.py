@@ -20,6 +20,8 @@ from .._types import Array, Vector
 FunctionalSum = type(functional.L1Norm() + functional.L1Norm())
 #: The classes whose instances build and keep their operators anew for each new shape.
 REBUILDERS = (functional.TVNorm,)
+#: What an operator builds in a first call, from its shape and type alone.
+SELF_CONTAINED = frozenset({"_adj", "_gram"})
 #: The solvers by FFTs. The second is in SCICO's development version only.
 FFT_SOLVERS = [
     getattr(admm, name)

@@ -38,7 +38,10 @@ class Reader:
     """
 
     def __init__(self, trusting: bool = False) -> None:
-        self.parts = Parts(Mode(trusting, rebuilders=internals.REBUILDERS))
+        mode = Mode(
+            trusting, rebuilders=internals.REBUILDERS, self_contained=internals.SELF_CONTAINED
+        )
+        self.parts = Parts(mode)
         self._doubts_adjoints = False
 
     def __reduce__(self) -> tuple[type, tuple[bool]]:

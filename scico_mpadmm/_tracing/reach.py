@@ -110,9 +110,9 @@ class Reach:
         return self._assigns or (self._mutates and self._has_mutable)
 
     @property
-    def sets_itself_up(self) -> bool:
-        """Whether one of SCICO's objects may build and keep something in its first call."""
-        return not self._unset.isdisjoint(self._set_up_by_scico)
+    def yet_to_build(self) -> set[str]:
+        """The attributes that SCICO's objects may build and keep in their first call."""
+        return self._unset & self._set_up_by_scico
 
     def _search(self) -> None:
         while self._pending:

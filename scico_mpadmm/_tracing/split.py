@@ -40,6 +40,7 @@ def split(
         tuple(tuple(group) for _, group in groups),
         tuple(builder.fixed),
         differentiable,
+        substitutes=substitute is not None,
     )
     vectors = [np.array(list(group.values()), dtype) for dtype, group in groups]
     return template, [*builder.arrays.values(), *vectors]

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import Primitive
 
 from .._types import Array
+from . import convolution
 from .derivatives import GUARDED
 from .layout import factorises, row_major
 
@@ -57,6 +58,7 @@ class Template:
         numbers: The registers of the numbers, which are packed into a vector for each type.
         fixed: The register, type and bytes of each number that is part of the template.
         differentiable: Whether it keeps custom derivatives, and guards the others against NaN.
+        substitutes: Whether faster forms may take the place of its operations.
     """
 
     block: Block
@@ -64,6 +66,7 @@ class Template:
     numbers: tuple[tuple[Register, ...], ...]
     fixed: tuple[tuple[Register, np.dtype, bytes], ...]
     differentiable: bool
+    substitutes: bool
 
     def __hash__(self) -> int:
         return hash((len(self.block.instructions), self.block.outputs, self.arrays, self.numbers))
@@ -107,6 +110,8 @@ class Template:
                 answer = [replaced[step.results[0]](step.results[0], step.primitive, *values)]
             elif self.differentiable and step.primitive.name in GUARDED:
                 answer = [GUARDED[step.primitive.name](*values)]
+            elif self.substitutes and convolution.is_plain(step.primitive, step.parameters, values):
+                answer = [convolution.by_shifts(step.parameters, *values)]
             elif factorises(step.primitive):
                 answer = [row_major(v) for v in _bind(step, [row_major(v) for v in values])]
             else:

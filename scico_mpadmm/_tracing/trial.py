@@ -63,6 +63,12 @@ def rehearse(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> N
         function(*computed(on_device(jax.tree.map(_spare, examples))))
 
 
+def rehearse_in_outline(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> None:
+    """Do the same with no compilation, if what the function keeps owes nothing to its arguments."""
+    with suppress(Exception), jax.ensure_compile_time_eval():
+        jax.eval_shape(function, *examples)
+
+
 def _spare(array: Array) -> Array:
     """Return a copy, which the function may donate or overwrite."""
     return array if is_traced(array) else np.array(array)

@@ -15,7 +15,7 @@ from .._types import Array, PyTree
 from .part import Part, Plain, Request, trace
 from .reach import Reach
 from .split import Substitute
-from .trial import Trial, rehearse
+from .trial import Trial, rehearse, rehearse_in_outline
 
 _SIDE_EFFECTS = "has side effects, which compiling would drop"
 
@@ -29,6 +29,7 @@ class Mode(NamedTuple):
         can_unroll: Whether they can run as plain Python even there.
         substitute: Offers faster equivalents for operations in a trace.
         rebuilders: The library classes whose instances build and keep things for each new shape.
+        self_contained: The attributes that a first call builds without using its arguments.
     """
 
     trusting: bool = False
@@ -36,6 +37,7 @@ class Mode(NamedTuple):
     can_unroll: bool = False
     substitute: Substitute | None = None
     rebuilders: tuple[type, ...] = ()
+    self_contained: frozenset[str] = frozenset()
 
     @property
     def can_wait(self) -> bool:
@@ -82,8 +84,11 @@ def vet(request: Request, mode: Mode, earlier: Trial | None, first: bool) -> Vet
         if not (mode.trusting or trial.passed):
             return Vetted(_plain(request, reach, _SIDE_EFFECTS), reach, trial)
         reach = Reach(request.function, request.owner)  # with whatever those calls have built
-    elif reach.sets_itself_up or not reach.kinds.isdisjoint(mode.rebuilders):
+    elif reach.yet_to_build - mode.self_contained or not reach.kinds.isdisjoint(mode.rebuilders):
         rehearse(request.call, request.examples)
+        reach = Reach(request.function, request.owner)
+    elif reach.yet_to_build:
+        rehearse_in_outline(request.call, request.examples)
         reach = Reach(request.function, request.owner)
     return _traced(request, mode, reach, first)._replace(trial=trial)
 
@@ -123,16 +128,17 @@ def _trace_patiently(request: Request, substitute: Substitute | None) -> tuple[P
     substitutes = []
 
     def noted(equation: JaxprEqn, values: Sequence[Array | None]) -> Callable[..., PyTree] | None:
-        function = substitute(equation, values) if substitute else None
+        assert substitute is not None
+        function = substitute(equation, values)
         substitutes.append(function)
         return function
 
     try:
-        part = trace(request, noted)
+        part = trace(request, substitute and noted)
     except jax.errors.ConcretizationTypeError:
         # The value asked for may be a constant's, such as a shape held in JAX arrays.
         with jax.ensure_compile_time_eval():
-            part = trace(request, noted)
+            part = trace(request, substitute and noted)
     return part, any(substitutes)
 
 
