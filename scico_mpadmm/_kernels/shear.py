@@ -113,7 +113,9 @@ def project(image: jax.Array, tables: Tables) -> jax.Array:
     (views, side), (slots, _, window) = t.shift.shape, t.band_phi.shape
     columns = 2 * side + 2
     square = jnp.pad(image, [(0, side - n) for n in image.shape])
-    flat = jnp.pad(jnp.stack([square, square.T]), ((0, 0), (0, 1), (window + 1 - side, 0))).ravel()
+    # Joining comes last, here and below: XLA fuses a pad with a ravel, and divides at each element.
+    margins = (0, 1), (window + 1 - side, 0)
+    flat = jnp.concatenate([jnp.pad(square, margins), jnp.pad(square.T, margins)]).ravel()
 
     def add_lines(sums: list[jax.Array], lines: Any) -> tuple[list[jax.Array], None]:
         totals, *partials = sums
@@ -130,7 +132,9 @@ def project(image: jax.Array, tables: Tables) -> jax.Array:
     sums, _ = lax.scan(add_lines, [zero] * (1 + slots), (t.line_start, t.line_fraction))
 
     def join_bands(values: jax.Array, ahead: int) -> jax.Array:
-        flat, total = jnp.pad(values.ravel(), columns), jnp.zeros((), values.dtype)
+        margin = jnp.zeros(columns, values.dtype)
+        flat = jnp.concatenate([margin, values.ravel(), margin])
+        total = jnp.zeros((), values.dtype)
         for band in range(_BANDS):
             start = t.band_start[:, band] + ahead
             local = jnp.arange(columns, dtype=start.dtype) - start[:, None]
