@@ -72,7 +72,7 @@ def unstacked(sub: Subproblem) -> Subproblem:
 def as_blocks(sub: Subproblem, values: Sequence[Weight]) -> list[Weight]:
     """Split those of the operators' arrays that belong to stacks of differences."""
     pairs = zip(sub.ops, values, strict=True)
-    return [BlockArray(list(v)) if _stacks(op) and jnp.ndim(v) else v for op, v in pairs]
+    return [BlockArray(jnp.unstack(v)) if _stacks(op) and jnp.ndim(v) else v for op, v in pairs]
 
 
 def _stacks(op: Linear) -> TypeGuard[Differences]:

@@ -59,5 +59,5 @@ def by_shifts(parameters: Mapping[str, Any], x: Array, kernel: Array) -> jax.Arr
             total = total + block[shift] * jax.lax.slice(slab, first, np.add(first, shape).tolist())
         return total, None
 
-    corners = np.array(list(np.ndindex(taps.shape[:looped])), np.int32)
+    corners = jnp.array(list(np.ndindex(taps.shape[:looped])), np.int32)
     return jax.lax.scan(add, jnp.zeros(shape, x.dtype), corners)[0][None, None]

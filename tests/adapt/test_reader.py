@@ -45,3 +45,13 @@ def test_a_sum_of_quadratics_is_read_as_forms_and_a_norm_is_not():
     f = 3.0 * (weighted + Quadratic(np.eye(5) + 1, np.ones(5))) + functional.SquaredL2Norm()
     assert Term(Reader().forms("f", f, X))(X) == pytest.approx(float(f(X)), rel=1e-5)
     assert Reader().forms("f", weighted + functional.L1Norm(), X) is None
+
+
+def test_the_adjoints_that_a_composition_builds_hold_no_placeholder():
+    scaling = linop.Diagonal(sp.draw(1, (5,)))
+    op = scaling @ linop.LinearOperator((5,), eval_fn=jnp.cumsum)
+    assert op.B._adj is None
+    ours = Reader().operator("C", op, X)
+    expected = np.tri(5).T @ (scaling.diagonal * X)
+    assert op.B._adj is not None
+    assert sp.distance(ours.adjoint(X), expected) < 1e-6 and sp.distance(op.adj(X), expected) < 1e-6
