@@ -35,3 +35,10 @@ def integer(name: str, value: SupportsIndex, *, least: int = 1) -> int:
     if hasattr(value, "__index__") and not isinstance(value, bool) and int(value) >= least:
         return operator.index(value)
     raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}.")
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value` if it is true or false, and not merely something that counts as one."""
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)

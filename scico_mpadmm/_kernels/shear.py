@@ -46,7 +46,14 @@ class Tables(NamedTuple):
 
 
 def tabulate(
-    shape: tuple[int, int], angles: np.ndarray, x0: Any, dx: Any, y0: float, bins: int, dtype: Any
+    shape: tuple[int, int],
+    angles: np.ndarray,
+    x0: Any,
+    dx: Any,
+    y0: float,
+    bins: int,
+    dtype: Any,
+    centered: bool = False,
 ) -> Tables:
     """Work out the tables of a geometry, given as for ``XRayTransform2D``."""
     side = -(-max(shape) // (_BANDS * _UNROLL)) * _BANDS * _UNROLL
@@ -54,8 +61,9 @@ def tabulate(
     down, across = dx[0] * np.cos(angles), dx[1] * np.sin(angles)
     transposed = np.abs(down) > np.abs(across)
     step, slant = np.where(transposed, down, across), np.where(transposed, across, down)
-    # A footprint starts at the pixel's lowest projected corner, as in SCICO.
-    origin = x0[0] * np.cos(angles) + x0[1] * np.sin(angles) - y0 + np.minimum(slant, 0)
+    # SCICO starts a footprint at the pixel's lowest projected corner, which leaves it off centre.
+    lead = slant / 2 if centered else np.minimum(slant, 0)
+    origin = x0[0] * np.cos(angles) + x0[1] * np.sin(angles) - y0 + lead
     offset = (slant / step)[:, None] * np.arange(side)
     lowest = offset.min(axis=1, keepdims=True) - 1
     shift, fraction = np.divmod(offset - lowest, 1)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 _SCAN_OPTIONS = (
     *("dataset", "angles", "angle_unit", "view_axis", "rotation_axis"),
-    *("values", "flats", "darks", "level_beam"),
+    *("values", "flats", "darks", "level_beam", "bins"),
 )
 
 
@@ -48,7 +48,12 @@ def add_parser(commands: Any) -> None:
     add = parser.add_argument_group(
         "reading the scan (by default as it says, or inferred)"
     ).add_argument
-    add("--dataset", metavar="NAME", help="the scan's array in an HDF5, .mat or .npz file")
+    add(
+        "--dataset",
+        metavar="NAME",
+        help="the scan's array in an HDF5, .mat or .npz file, or how the names of its TIFFs in "
+        "a folder begin",
+    )
     add(
         "--angles",
         metavar="SOURCE",
@@ -75,6 +80,12 @@ def add_parser(commands: Any) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--views", metavar="SLICE", type=_slice, help="views as START:STOP[:STEP], such as ::9")
     add("--every", dest="views", metavar="N", type=_every, help="every Nth view, as --views ::N")
+    group.add_argument(
+        "--bins",
+        metavar="A:B",
+        type=_slice,
+        help="crop the detector to these bins; --center then counts from A",
+    )
 
     add = parser.add_argument_group(
         "geometry (by default as the scan says, or inferred)"
@@ -108,6 +119,12 @@ def add_parser(commands: Any) -> None:
     )
     add("--detector-distance", metavar="LENGTH", type=float, help="from the source to the detector")
     add("--direction", **_choices({"auto": "auto", "1": 1, "-1": -1}), help="-1 negates the angles")
+    add(
+        "--centered",
+        action=argparse.BooleanOptionalAction,
+        help="centre each pixel's footprint, as measured data need; turn it off for a parallel "
+        "beam simulated with SCICO (default: on)",
+    )
 
     add = parser.add_argument_group("reconstruction").add_argument
     add("--size", metavar="N", type=int, help="image side in pixels (default: the field's width)")

@@ -144,6 +144,7 @@ def test_a_range_of_a_few_degrees_is_warned_of(clean):
     ("settings", "message"),
     [
         ({"rings": "off"}, "rings must be"),
+        ({"centered": "no"}, "centered must be"),
         ({"direction": 0}, "direction must be"),
         ({"bin_size": 0}, "bin_size must be"),
         ({"source_distance": 40}, "detector_distance is missing"),
@@ -156,3 +157,20 @@ def test_a_range_of_a_few_degrees_is_warned_of(clean):
 def test_bad_settings(settings, message):
     with pytest.raises(ValueError, match=message):
         ct.reconstruct(np.ones((VIEWS, BINS)), HALF, **settings)
+
+
+@pytest.mark.parametrize("dx", [1.0, (0.6, 1.3)])
+def test_centred_footprints_put_each_view_where_the_exact_one_is(dx):
+    def centroids(sinogram):
+        return np.asarray(sinogram) @ np.arange(BINS) / np.sum(sinogram, axis=1)
+
+    exact, image = centroids(el.scan(OBJECT, FULL, BINS)), el.image(OBJECT, 80, dx)
+    for centered, low, high in ((True, 0, 0.02), (False, 0.2, 0.4)):
+        A = ct.Radon(image.shape, FULL, dx=dx, det_count=BINS, centered=centered)
+        assert low < np.abs(centroids(A(image)) - exact).max() < high
+
+
+def test_centred_footprints_give_a_better_image_of_exact_line_integrals(clean):
+    centered = ct.reconstruct(clean.sinogram, HALF, centered=True)
+    truth = el.image(OBJECT, BINS)
+    assert el.error(centered.image, truth) < 0.75 * el.error(clean.image, truth)

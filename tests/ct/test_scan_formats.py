@@ -136,7 +136,7 @@ def test_nxtomo(tmp_path, entry):
     scan = load_scan(nxtomo(tmp_path, entry=entry))
     assert_is_the_scan(scan)
     assert_allclose(scan.select(views=slice(1, None, 3))[2], STACK[2, 1::3], atol=1e-5)
-    assert "3 flats and 2 darks" in scan.notes[2] and scan.geometry == {}
+    assert "3 flats and 2 darks" in scan.notes[2] and scan.geometry == {"centered": True}
 
 
 @pytest.mark.parametrize(("group", "dataset"), [("entry/data", None), ("run", "run/data")])
@@ -170,7 +170,9 @@ def test_nxtomo_geometry(tmp_path):
     assert fan.geometry == {"bin_size": 0.5, "source_distance": 100, "detector_distance": 150}
     for source in ([], [("source/distance", -145, "m")], [("source/distance", np.nan, "m")]):
         parallel = load_scan(nxtomo(tmp_path, [PIXEL, DETECTOR, *source]))
-        assert parallel.geometry == {} and parallel.bin_size == pytest.approx(0.5, rel=1e-3)
+        assert parallel.geometry == {"centered": True} and parallel.bin_size == pytest.approx(
+            0.5, rel=1e-3
+        )
     partial = load_scan(nxtomo(tmp_path, [PIXEL, ("source/distance", 0.1, "m")]))
     with pytest.raises(ValueError, match="instrument/detector/distance.*--detector-distance"):
         _ = partial.geometry

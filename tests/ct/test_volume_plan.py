@@ -8,6 +8,7 @@ import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial as partial_of
 from pathlib import Path
 
 import h5py
@@ -222,7 +223,9 @@ def test_progress_is_described_as_in_format_1(tmp_path, calls):
     with stopping_at_the_third_slice():
         run_as_stored(tmp_path)
     name = "v.npy.partial/run.json"
-    assert (tmp_path / name).read_text() == stored_text(name)
+    written = json.loads((tmp_path / name).read_text())
+    assert written["run"].pop("centered") is True
+    assert written == json.loads(stored_text(name))
 
 
 def test_run_in_format_1_goes_on_to_the_same_output(tmp_path, calls):
@@ -231,4 +234,16 @@ def test_run_in_format_1_goes_on_to_the_same_output(tmp_path, calls):
     assert len(calls) == 1
     finished = [np.load(path)["image"] for path in sorted(STORED.glob("v.npy.partial/*.npz"))]
     assert_array_equal(np.load(result.path)[:2], finished)
-    assert (tmp_path / "v.npy.json").read_text() == stored_text("v.npy.json")
+    written = json.loads((tmp_path / "v.npy.json").read_text())
+    assert written["settings"].pop("centered") is calls[0]["centered"] is False
+    assert written == json.loads(stored_text("v.npy.json"))
+
+
+def test_a_run_goes_on_with_the_model_that_it_began_with(tmp_path, calls):
+    run = partial_of(ct.reconstruct_volume, small_stack(4), half_turn(12), tmp_path / "v.npy")
+    with stopping_at_the_third_slice():
+        run(centered=False)
+    with pytest.raises(ValueError, match="centered was False, not True"):
+        run(centered=True)
+    assert run().settings["centered"] is False
+    assert run(overwrite=True).settings["centered"] is True

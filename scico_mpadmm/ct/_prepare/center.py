@@ -34,6 +34,7 @@ def find_center(
     source_distance: float | None = None,
     detector_distance: float | None = None,
     bin_size: float | None = None,
+    centered: bool = False,
 ) -> float:
     """Find the rotation axis of a scan.
 
@@ -51,6 +52,7 @@ def find_center(
         source_distance: For a fan beam, the distance from the source to the axis.
         detector_distance: For a fan beam, the distance from the source to the detector.
         bin_size: Width of a bin in the unit of the distances, which by default are in bins.
+        centered: Has no effect. It is taken so that :attr:`Scan.geometry` can be passed on whole.
 
     Returns:
         Position of the axis as a bin index. The middle of the detector is ``(bins - 1) / 2``.

@@ -22,6 +22,9 @@ _SIGNIFICANT = 4.0  # standard errors
 _FAINTEST_USUAL = 0.003  # of stripes in all bins
 _FAINTEST_LONE = 0.01  # of a single stripe
 _BEND_OF_STRIPES = 0.4  # the most that offsets of the order of 1 give in `_edges`
+# Mirroring leaves up to this share of fine layers about the axis, through the bins' coarseness.
+_LEFT_OF_LAYERS = 0.3
+_LAYERED = 1.5  # times the stripes' size, above which what both sides show is the object's
 _STIFFEST = 16.0  # how many times less leeway a bin has at an edge
 
 
@@ -60,7 +63,8 @@ def find_stripes(sinogram: NDArray, angles: NDArray, center: float) -> Stripes:
         & (np.nan_to_num(_across_axis(height, center)) < size / 3)
         & (arc.span > _SHORTEST_ARC)
     )
-    leeway = usual / np.clip((edges / (_BEND_OF_STRIPES * usual)) ** 4, 1, _STIFFEST)
+    of_object = np.maximum(edges / _BEND_OF_STRIPES, _layers(step, center) / _LAYERED)
+    leeway = usual / np.clip((of_object / usual) ** 4, 1, _STIFFEST)
     present = len(views) >= _FEWEST_VIEWS and (everywhere or lone.any())
     return Stripes(bool(present), np.where(lone, np.maximum(size, usual), leeway))
 
@@ -76,10 +80,13 @@ def _usual_offset(parts: NDArray, center: float) -> tuple[float, bool]:
     paired = (mirror > bins + 1) & (mirror <= bins[-1])
     sizes, sure = [], []
     for width in _WIDTHS:
-        detail = _detail(profiles, width) / np.linalg.norm(_detail(np.eye(1, 101, 50), width))
+        detail = _scaled_detail(profiles, width)
+        of_layers = 0.0
         if paired.sum() >= len(bins) / 4:
-            opposite = [np.interp(mirror[paired], bins, z) for z in detail]
-            detail = (detail[:, paired] - opposite) / np.sqrt(2)
+            here = detail[:, paired]
+            opposite = _mirrored(detail, center)[:, paired]
+            detail = (here - opposite) / np.sqrt(2)
+            of_layers = _LEFT_OF_LAYERS * 1.48 * np.median(np.abs(here + opposite)) / np.sqrt(2)
         elif width:
             break  # with nothing across the axis, only the finest detail is surely not the object's
         agreed, differing = (
@@ -88,10 +95,29 @@ def _usual_offset(parts: NDArray, center: float) -> tuple[float, bool]:
         )
         independent = detail.shape[1] / (1 + 1.5 * width)
         sizes.append(np.sqrt(max(agreed - differing, 0)) / 2)
-        sure.append(agreed > differing * np.exp(2 * _SIGNIFICANT / np.sqrt(independent)))
+        beyond_noise = agreed > differing * np.exp(2 * _SIGNIFICANT / np.sqrt(independent))
+        sure.append(beyond_noise and sizes[-1] > of_layers)
     finest = max(sizes[0], _FAINTEST_USUAL)
     widest = max((size for size, yes in zip(sizes, sure, strict=True) if yes), default=sizes[0])
     return float(min(widest, 4 * finest)), any(sure)
+
+
+def _layers(steps: NDArray, center: float) -> NDArray:
+    """Return the size of the fine pattern about each bin that its mirror image repeats."""
+    detail = _scaled_detail(np.r_[0, np.cumsum(steps)][None], _WIDTHS[1])
+    repeated = ndimage.gaussian_filter1d((detail * _mirrored(detail, center))[0], 4)
+    return np.sqrt(np.maximum(repeated, 0))
+
+
+def _mirrored(profiles: NDArray, center: float) -> NDArray:
+    """Mirror each profile about the axis, with zeros where that leaves the detector."""
+    shift = 2 * center - (profiles.shape[1] - 1)
+    return np.array([ndimage.shift(profile[::-1], shift, order=5) for profile in profiles])
+
+
+def _scaled_detail(profiles: NDArray, width: float) -> NDArray:
+    """Return the :func:`_detail`, in units of what independent offsets of size 1 give."""
+    return _detail(profiles, width) / np.linalg.norm(_detail(np.eye(1, 101, 50), width))
 
 
 def _detail(profiles: NDArray, width: float) -> NDArray:

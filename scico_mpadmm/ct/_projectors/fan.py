@@ -43,8 +43,7 @@ class FanRadon(Projector):
 
     The image is measured in bins **as seen at the axis**, which are :math:`D / L` bins wide. So
     ``dx=1`` matches the detector's resolution, and with a distant source the same arguments give
-    :class:`Radon` at any magnification, but for the fraction of a bin by which that operator, like
-    ``XRayTransform2D``, shifts its oblique views.
+    :class:`Radon` with ``centered=True``, at any magnification.
 
     Args:
         input_shape: Shape of the image.

@@ -17,6 +17,7 @@ def projector_for(
     center: float,
     bins: int,
     distance: float = np.inf,
+    centered: bool = False,
 ) -> Projector:
     """Return the projector of a geometry, which the slices of a volume share.
 
@@ -24,5 +25,5 @@ def projector_for(
     """
     shape, views, y0 = (size, size), np.array(angles), -(center + 0.5)
     if np.isinf(distance):
-        return Radon(shape, views, dx=pixel_size, y0=y0, det_count=bins)
+        return Radon(shape, views, dx=pixel_size, y0=y0, det_count=bins, centered=centered)
     return FanRadon(shape, views, distance, distance, dx=pixel_size, y0=y0, det_count=bins)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from ..._checks import flag
 from ..._kernels.primitive import transform
 from ..._kernels.response import parallel_beam
 from ..._kernels.shear import tabulate
@@ -31,6 +32,8 @@ class Radon(Projector):
         det_count: Number of bins. By default the length of the image's diagonal in pixels.
         input_dtype: Type of the image and the sinogram. 64-bit types need JAX's
             ``jax_enable_x64``.
+        centered: Whether each box is centred on its pixel's own projection, as in measured data.
+            By default it lies up to 0.35 pixels lower in oblique views, as in ``XRayTransform2D``.
     """
 
     def __init__(
@@ -43,11 +46,12 @@ class Radon(Projector):
         det_count: int | None = None,
         *,
         input_dtype: DTypeLike = np.float32,
+        centered: bool = False,
     ) -> None:
         super().__init__(input_shape, angles, x0, dx, y0, det_count, input_dtype)
-        self._tables = tabulate(
-            self.input_shape, self.angles, self.x0, self.dx, self.y0, self.det_count, input_dtype
-        )
+        self.centered = flag("centered", centered)
+        geometry = self.angles, self.x0, self.dx, self.y0, self.det_count
+        self._tables = tabulate(self.input_shape, *geometry, input_dtype, self.centered)
 
     def _eval(self, image: Any) -> jax.Array:
         return transform(image, self._tables, self.input_shape, adjoint=False)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scico.linop import LinearOperator
 
-from ..._checks import integer, number
+from ..._checks import flag, integer, number
 from ...rules._names import as_rule
 from .._projectors.base import as_angles
 from .._projectors.fan import DISTANCES, LengthError, check_source, fan_distance
@@ -44,6 +44,7 @@ def check_settings(
         pixel_size=number("pixel_size", given.pixel_size, above=0),
         rings=_checked_rings(given.rings),
         direction=_checked_direction(given.direction),
+        centered=flag("centered", given.centered),
     )
     settings = _with_checked_lengths(settings)
 

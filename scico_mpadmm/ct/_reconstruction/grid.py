@@ -41,7 +41,8 @@ def own_grid(sinogram: NDArray, angles: NDArray, settings: Settings) -> Grid:
     margin = _margin(Shadow(sinogram, angles, center, distance).needed, size, pixel, distance)
     side = size + 2 * margin
     check_memory(side, len(angles), f"An object {side} pixels wide")
-    A = projector_for(side, tuple(angles), pixel, center, sinogram.shape[1], distance)
+    bins = sinogram.shape[1]
+    A = projector_for(side, tuple(angles), pixel, center, bins, distance, settings.centered)
     unit = 1.0
     if settings.bin_size is not None:
         unit = 1 / (pixel**2 * binning * settings.length_at_axis)

@@ -36,6 +36,7 @@ def reconstruct(
     source_distance: float | None = None,
     detector_distance: float | None = None,
     direction: int | str = "auto",
+    centered: bool = False,
     projector: LinearOperator | None = None,
     callback: Callable[[np.ndarray], None] | None = None,
     progress: bool | None = None,
@@ -76,6 +77,8 @@ def reconstruct(
         detector_distance: For a fan beam, the distance from the source to the flat detector.
         direction: 1 if the scanner turns as :class:`FanRadon` does, or -1 to negate the angles.
             With ``"auto"``, a fan's is found from the data.
+        centered: The model of a parallel beam, as in :class:`Radon`: true for measured data and
+            exact line integrals, and false for those simulated with SCICO's projector.
         projector: SCICO operator to use as :math:`A`, in place of the :class:`Radon` or
             :class:`FanRadon` that the other arguments describe.
         callback: Function of the current image, called after every iteration.
@@ -97,6 +100,7 @@ def reconstruct(
         source_distance=source_distance,
         detector_distance=detector_distance,
         direction=direction,
+        centered=centered,
     )
     values = _line_integrals(sinogram)
     settings, notes = infer_settings([values], angles, given, projector)

@@ -14,14 +14,15 @@ from .plan import Plan, checked_tilt
 from .settings import Settings, is_auto
 from .source import Source
 
-# What the first release did without having a setting for it.
-_FIRST_RELEASE = {
+# What earlier releases did without having a setting for it.
+_UNSTATED = {
     "rings": False,
     "bin_size": None,
     "source_distance": None,
     "detector_distance": None,
     "direction": "auto",
     "tilt": 0.0,
+    "centered": False,
 }
 _REMARKS = ("version", "notes", "inferred")  # in which two parts of one run may differ
 
@@ -42,7 +43,7 @@ def describe_run(plan: Plan, source: Source, angles: NDArray) -> dict[str, Any]:
 
 def differences(earlier: dict[str, Any], run: dict[str, Any]) -> list[str]:
     """List in words how `run` differs from the `earlier` one in what matters to its slices."""
-    earlier = _FIRST_RELEASE | earlier
+    earlier = _UNSTATED | earlier
     return [
         f"{name} differ" if name == "angles" else f"{name} was {old}, not {run.get(name)}"
         for name in sorted({*earlier, *run} - {*_REMARKS})
@@ -53,6 +54,11 @@ def differences(earlier: dict[str, Any], run: dict[str, Any]) -> list[str]:
 def is_from_first_release(earlier: dict[str, Any]) -> bool:
     """Tell whether the first release began the run."""
     return "inferred" not in earlier
+
+
+def is_centered(earlier: dict[str, Any] | None) -> bool:
+    """Return the default of `centered`: a run goes on with the model that it began with."""
+    return earlier is None or bool((_UNSTATED | earlier)["centered"])
 
 
 def as_read_then(scan: Scan, angles: NDArray, earlier: dict[str, Any]) -> tuple[Scan, NDArray]:

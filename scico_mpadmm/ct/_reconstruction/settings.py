@@ -38,6 +38,7 @@ class Settings:
     source_distance: float | None = None
     detector_distance: float | None = None
     direction: int | str = "auto"
+    centered: bool = False
 
     def as_keywords(self) -> dict[str, Any]:
         """Return the settings as ``reconstruct`` takes them, and as they are stored."""

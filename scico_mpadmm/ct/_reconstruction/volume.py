@@ -16,7 +16,7 @@ from .outcome import warn_of_outcome
 from .output import check_outputs
 from .partial import PartialRun
 from .plan import make_plan
-from .resume import as_read_then, is_from_first_release, resumed_plan
+from .resume import as_read_then, is_centered, is_from_first_release, resumed_plan
 from .run import Run
 from .source import Source
 
@@ -91,6 +91,7 @@ def reconstruct_volume(
             `penalty` as a name. The axis, the size and a fan's direction are inferred once for all
             slices. A :class:`Scan` brings the fan that its file states, unless `source_distance`
             is infinity, and ``bin_size="file"`` takes its pixel size for a parallel beam too.
+            Here `centered` is true by default, since the data are taken to be measured.
 
     Raises:
         ValueError: If an argument is invalid, or differs from that of the unfinished run.
@@ -110,7 +111,7 @@ def reconstruct_volume(
         if earlier is not None and is_from_first_release(earlier):
             sinograms, angles = as_read_then(sinograms, angles, earlier)
     source = Source(sinograms, chunk_size)
-    given = given_settings(source, angles, settings)
+    given = given_settings(source, angles, {"centered": is_centered(earlier), **settings})
     source.prepare(output.parent)
     if earlier is None:
         plan = make_plan(source, angles, given, tilt)

@@ -13,6 +13,7 @@ _UNIT = re.compile(r"(?<=[\d.])\s*(°|deg(rees?)?\b|rad(ians?)?\b)", re.IGNORECA
 _UNIT_ONLY = re.compile(r"[(\[]?(°|deg(rees?)?|rad(ians?)?)[)\]]?", re.IGNORECASE)
 _ANGLE_HEADING = re.compile(r"angle|theta|θ|phi|omega|tilt|deg|rad(?!i[ou])|°", re.IGNORECASE)
 _NOT_A_HEADING = re.compile(r"[+-]?(n/?a|nan|inf(inity)?|[\d.,]+\S?[\d.,]*)", re.IGNORECASE)
+_QUOTED_CELL = re.compile(r'(?<![^,;|\t\r\n]) *"(?:[^"]|"")*"(?= *(?:[,;|\t\r\n]|$))')
 # A hash opens a comment unless it opens what a spreadsheet shows for a failed formula: #N/A in any
 # of its languages, or a word in capitals that ends in ! or ?.
 _CELL_ERROR = re.compile(
@@ -32,7 +33,7 @@ def parse_angle_text(content: bytes) -> tuple[NDArray, str]:
     """
     words: list[str] = []
     lines: dict[int, str] = {}
-    for number, line in enumerate(_decode(content).splitlines(), 1):
+    for number, line in enumerate(_lines(_decode(content)), 1):
         line, comment = _split_off_comment(line)
         if not lines:
             words.append(comment)
@@ -57,6 +58,22 @@ def parse_angle_text(content: bytes) -> tuple[NDArray, str]:
     if len(rows) == 1 or max(map(len, rows)) == 1:
         return np.concatenate(rows), " ".join(words)
     return _from_unnamed_table(rows), " ".join(words)
+
+
+def _lines(text: str) -> list[str]:
+    """Split at the line breaks, but not at those in a quoted cell, whose row stays one line.
+
+    Empty lines take their place after that row, so that the numbers of later lines hold.
+    """
+
+    def flattened(cell: re.Match[str]) -> str:
+        words = cell[0] if _CELL_ERROR.search(cell[0]) else cell[0].replace("#", " ")
+        return "\0".join(words.splitlines())
+
+    lines = []
+    for row in _QUOTED_CELL.sub(flattened, text).splitlines():
+        lines += [row.replace("\0", " "), *[""] * row.count("\0")]
+    return lines
 
 
 def _split_off_comment(line: str) -> tuple[str, str]:
@@ -90,7 +107,7 @@ def _from_named_column(lines: dict[int, str]) -> tuple[NDArray, str] | None:
         if not _is_heading(heading):
             break
         for delimiter in ";\t|, ":
-            names, *rows = csv.reader(texts[start:], delimiter=delimiter, skipinitialspace=True)
+            names, *rows = (_cells(text, delimiter) for text in texts[start:])
             named = [k for k, name in enumerate(names) if _ANGLE_HEADING.search(name)]
             if len(names) < 2 or len(named) != 1 or any(len(row) != len(names) for row in rows):
                 continue
@@ -103,6 +120,10 @@ def _from_named_column(lines: dict[int, str]) -> tuple[NDArray, str] | None:
             values = [_number(cell, number) for number, cell in cells.items()]
             return np.array(values), f"{names[named[0]]} {unit}"
     return None
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
 
 
 def _fields(line: str) -> list[str]:

@@ -201,6 +201,29 @@ def choose_frames(array: DiskArray, axis: int, keep: NDArray) -> DiskArray | Non
     return _ChosenFrames(array.path, shape, array.dtype, array, axis, frames)
 
 
+@dataclass(frozen=True)
+class _Window(DiskArray):
+    source: DiskArray
+    ranges: tuple[range, ...]
+
+    @property
+    def block(self) -> tuple[int, ...]:
+        return self.source.block
+
+    def _read(self, index: list[range]) -> NDArray:
+        wanted = [whole[part] for whole, part in zip(self.ranges, as_slices(index), strict=True)]
+        orders = [slice(None, None, 1 if r.step > 0 else -1) for r in wanted]
+        ascending = [r[order] for r, order in zip(wanted, orders, strict=True)]
+        return self.source.read(ascending)[tuple(orders)]
+
+
+def window(array: DiskArray, ranges: Sequence[range]) -> DiskArray:
+    """Return the entries in a range for each axis, which may descend."""
+    if list(ranges) == [range(n) for n in array.shape]:
+        return array
+    return _Window(array.path, tuple(map(len, ranges)), array.dtype, array, tuple(ranges))
+
+
 def _as_ranges(numbers: list[int]) -> list[range]:
     """Split ascending `numbers` into runs of even steps."""
     runs: list[range] = []

@@ -99,20 +99,26 @@ def _geometry(data: Node, config: Node) -> Geometry:
     bin_size = _length(data, "pixel_size_h")
     source, detector = _vector(config / "source/position"), _vector(config / "detector/position")
     fan = source is not None or data.text("geometry") == "cone"
-    if not fan:
-        return Geometry(bin_size)
-    if source is None or detector is None:
-        near = None if source is None else float(np.linalg.norm(source))
-        return Geometry(bin_size, None, True, near, fields=_FIELDS)
-    axis, up, along = (
+    axis, up, along, ray = (
         np.array(default, float) if (vector := _vector(*nodes)) is None else vector
         for default, *nodes in (
             ((0, 0, 0), config / "rotation_axis/position"),
             ((0, 0, 1), config / "rotation_axis/direction"),
             ((1, 0, 0), config / "detector/direction_x", config / "detector/direction_row"),
+            ((0, 1, 0), config / "ray/direction"),
         )
     )
     along *= -1 if "right" in data.text("panel_origin") else 1
+    if not fan:
+        across = np.cross(up, ray)  # a point keeps its place along this as it follows its ray
+        if not (bin_size and along @ across):
+            return Geometry(bin_size)
+        from_middle = axis if detector is None else axis - detector
+        offset_length = float(from_middle @ across / (along @ across))
+        return Geometry(bin_size, axis_offset=offset_length / bin_size)
+    if source is None or detector is None:
+        near = None if source is None else float(np.linalg.norm(source))
+        return Geometry(bin_size, None, True, near, fields=_FIELDS)
     normal = np.cross(up, along) / np.linalg.norm(np.cross(up, along))
     # With its normal pointing away from the source, the bins run one way or the other.
     side = 1 if (detector - source) @ normal >= 0 else -1

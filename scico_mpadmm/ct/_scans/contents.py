@@ -13,6 +13,8 @@ _MILLIMETRES = {
     **dict.fromkeys(("mm", "millimeter", "millimetre"), 1.0),
     **dict.fromkeys(("um", "µm", "μm", r"\u00b5m", "micron", "micrometer", "micrometre"), 1e-3),
     **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
+    **dict.fromkeys(("å", "angstrom", "ångström", "angstroem"), 1e-7),
+    **dict.fromkeys(("pm", "picometer", "picometre"), 1e-9),
 }
 
 
@@ -54,6 +56,8 @@ class Contents:
         counts: Whether the format holds raw counts by convention.
         values: ``"line-integrals"`` if the format holds nothing else.
         geometry: The scanner.
+        upside_down: Whether the frames are stored with their rows in reverse order.
+        mirrored: Whether they are with their columns in reverse order.
         notes: Sentences on the choices that were made in reading the file.
         faults: Why one of the arrays, or ``"angles"``, cannot be read. That matters only if it is
             needed and no option replaces it.
@@ -65,6 +69,8 @@ class Contents:
     counts: bool = False
     values: str | None = None
     geometry: Geometry = field(default_factory=Geometry)
+    upside_down: bool = False
+    mirrored: bool = False
     notes: list[str] = field(default_factory=list)
     faults: dict[str, ValueError] = field(default_factory=dict)
 

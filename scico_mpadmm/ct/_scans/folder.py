@@ -16,6 +16,7 @@ from .tiff import SUFFIXES, open_tiff, tiff_geometry
 
 _ROLES = {"flats": "flat|white|bright|open ?beam", "darks": "dark"}
 _ABBREVIATIONS = {"flats": "ob|ff|io", "darks": "dc|df|di"}
+_OUTNUMBERS = 8  # times as many frames as another series, which is then one of references
 _FILLERS = "(s|field|current|image|img|frame|before|after|pre|post|start|end|mean|avg| )*"
 
 
@@ -44,8 +45,11 @@ class _Series:
         return None
 
 
-def open_folder(folder: Path) -> Contents:
-    """Open the numbered TIFFs of a folder in the order of their numbers, with flats and darks."""
+def open_folder(folder: Path, dataset: str | None = None) -> Contents:
+    """Open the numbered TIFFs of a folder in the order of their numbers, with flats and darks.
+
+    If there are several series, `dataset` is how the names of the one that is wanted begin.
+    """
     top, nested = _list_series(folder), []
     for subfolder in sorted(p for p in folder.iterdir() if p.is_dir() and p.name[0] != "."):
         with suppress(PermissionError):
@@ -55,7 +59,10 @@ def open_folder(folder: Path) -> Contents:
 
     contents, scan = Contents(), None
     with contents.reading("data"):
-        scan = _choose_scan(folder, top, nested)
+        if dataset is None:
+            scan = _choose_scan(folder, top, nested)
+        else:
+            scan = _named_series(folder, top + nested, dataset)
         paths, contents.angles = in_order(scan.paths)
         contents.arrays["data"] = _stack(folder, paths)
         contents.geometry = tiff_geometry(paths[0])
@@ -131,13 +138,37 @@ def _choose_scan(folder: Path, top: list[_Series], nested: list[_Series]) -> _Se
             f"The folder {folder} holds flats or darks ({_examples(folder, top + nested)}), "
             "but no projections of their size."
         )
-    if len(candidates) > 1:
+    longest, *others = sorted(candidates, key=lambda s: -len(s.paths))
+    if others and (len(longest.paths) < _OUTNUMBERS * len(others[0].paths) or _has_stack(others)):
         raise UnusableFile(
             f"The folder {folder} holds more than one series of TIFFs "
-            f"({_examples(folder, candidates)}). Name the scan's subfolder, or move all but the "
-            "scan, its flats and its darks elsewhere."
+            f"({_examples(folder, candidates)}). Give dataset (--dataset) as the beginning of the "
+            "scan's names."
         )
-    return candidates[0]
+    return longest
+
+
+def _has_stack(series: list[_Series]) -> bool:
+    """Tell whether any file may hold a whole scan."""
+    return any(len(open_tiff(s.paths[0]).shape) > 2 for s in series)
+
+
+def _named_series(folder: Path, series: list[_Series], beginning: str) -> _Series:
+    """Find the series whose names begin so. One that goes on with a number comes first."""
+    beginning = Path(beginning.rstrip("*")).as_posix()
+    rests = {
+        s: name.removeprefix(beginning)
+        for s in series
+        for name in (path.relative_to(folder).as_posix() for path in s.paths)
+        if name.startswith(beginning)
+    }
+    matches = [s for s, rest in rests.items() if re.match(r"[\W_]*(\d|tif|$)", rest)] or list(rests)
+    if len(matches) != 1:
+        raise UnusableFile(
+            f"dataset (--dataset) is '{beginning}', which begins the names of {len(matches)} "
+            f"series in {folder}. It holds {_examples(folder, matches or series)}."
+        )
+    return matches[0]
 
 
 def _roles(series: list[_Series]) -> set[str | None]:

@@ -43,10 +43,10 @@ def open_contents(path: Path, dataset: str | None = None) -> Contents:
         # The earliest of MATLAB's formats has no mark of its own.
         if magic == b"MATLAB" or (0 in magic[:4] and path.suffix.lower() == ".mat"):
             return open_old_matlab(path, dataset)
+        if path.is_dir():
+            return open_folder(path, dataset)
         if dataset is not None:
             raise UnusableFile(f"{path} is not HDF5, .mat or .npz, so it has no dataset to name.")
-        if path.is_dir():
-            return open_folder(path)
         if magic == b"\x93NUMPY":
             with open(path, "rb") as file:
                 return Contents({"data": _open_npy(path, file, path.stat().st_size)})

@@ -9,6 +9,10 @@ from .contents import Contents
 from .stack import Stack, spread_over
 
 _OPTION = "view_axis (--view-axis)"
+_SAMPLED = 12  # frames and rows, of a stack whose layout is in doubt
+_FEWEST_VIEWS = 4
+_LEVEL_SUM = 0.03  # of the variance of a change, up to which its mean over the bins counts as none
+_ROUNDING = 1e-8  # of the variance of the values, below which a change is none
 _MOST_ATTENUATION = 50  # far beyond any line integral that can be measured
 
 
@@ -69,10 +73,30 @@ def _infer_view_axis(contents: Contents, angles: Angles) -> tuple[int, str]:
         frame = frames.shape[-2:]
         if shape[0] != shape[1] and frame == shape[1:]:
             return 0, "since the others have the size of the flats or darks"
+    lengths = [spread_over(shape[0], _SAMPLED), spread_over(shape[1], _SAMPLED), range(shape[2])]
+    sample = contents.data.read(lengths)
+    turning = [axis for axis in fitting if _keeps_its_sum(np.moveaxis(sample, axis, 0))]
+    if len(turning) == 1:
+        return turning[0], "the only one along which the values move and keep their sum"
     raise ValueError(
         f"{path} has the shape {shape}, and it is not certain which axis holds the views. Give "
         f"{_OPTION}: 0 for a stack of projections, 1 for a stack of sinograms."
     )
+
+
+def _keeps_its_sum(lines: NDArray) -> bool:
+    """Tell whether lines of bins change along the first axis as views do: much, but not in sum."""
+    values = np.where(np.isfinite(lines), lines, finite_mean(lines.ravel(), 0))
+    if len(values) < _FEWEST_VIEWS:
+        return False
+    # It is not yet known whether the values are counts, so their logarithm is tried too.
+    for reading in [values, np.log(values)] if values.min() > 0 else [values]:
+        change = reading - reading.mean(axis=0)
+        beyond_noise = np.mean(change[..., 1:] * change[..., :-1])  # as neighbours share no noise
+        moves = beyond_noise > max(np.mean(change**2) / 2, _ROUNDING * np.var(reading))
+        if moves and np.mean(change.mean(axis=2) ** 2) < _LEVEL_SUM * beyond_noise:
+            return True
+    return False
 
 
 def _view_axis_of_sinogram(values: NDArray) -> tuple[int, str]:

@@ -90,8 +90,10 @@ def _read_helsinki(contents: Contents, parameters: dict[str, DiskArray | str]) -
 
     near, far = number("distanceSourceOrigin"), number("distanceSourceDetector")
     bin_size = number("pixelSizePost")
-    if bin_size is None and (unbinned := number("pixelSize")):
-        bin_size = unbinned * (number("binningPost") or 1)
+    if bin_size is None and (stated := number("pixelSize")):
+        # The toolbox of 2019 bins this size along with the data, and keeps the raw one beside it.
+        is_binned = number("pixelSizeRaw") is not None
+        bin_size = stated if is_binned else stated * (number("binningPost") or 1)
     scale = millimetres_in(unit)
     bin_size, near, far = (None if x is None else x * (scale or 1) for x in (bin_size, near, far))
     contents.geometry = Geometry(bin_size, "mm" if scale else unit)

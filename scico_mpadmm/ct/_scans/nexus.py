@@ -22,14 +22,16 @@ _FIELDS = {
     "source_distance": "instrument/source/distance",
     "detector_distance": "instrument/detector/distance",
 }
+_LIKE_AN_ANGLE = re.compile("angle|theta|(?<![a-z])rot")
 _NEGLIGIBLE_FAN = 0.1  # bins by which a fan may move a point and still be taken as parallel
 
 
 def nexus_entries(root: Node) -> list[Node]:
     """List the entries that may hold a scan: those that declare NXtomo, or else all."""
     entries = [node for node in root.children() if _is_a(node, "entry")]
-    nested = [child for entry in entries for child in entry.children() if _is_tomo(child)]
-    return [*filter(_is_tomo, entries), *nested] or entries
+    children = [child for entry in entries for child in entry.children()]
+    subentries = [child for child in children if _is_a(child, "subentry")]
+    return list(filter(_is_tomo, entries + children)) or entries + subentries
 
 
 def find_frames(entry: Node) -> Node | None:
@@ -51,15 +53,16 @@ def open_nexus(entry: Node, frames: Node) -> Contents:
     stack = frames.array()
     if stack is None or len(stack.shape) not in (2, 3):
         raise UnusableFile(f"{frames} has the shape {frames.shape}, not (frames, rows, bins).")
-    keys = _image_keys(entry, frames, stack.shape[0])
+    views = _frame_axis(frames)
+    keys = _image_keys(entry, frames, stack.shape[views])
     contents = Contents(counts=True)
     contents.geometry = _geometry(entry, frames, stack.shape[-1], contents.notes)
+    contents.upside_down, contents.mirrored = _flips(entry)
+    *rows, bins = (axis for axis in range(len(stack.shape)) if axis != views)
     for role, key in _KEYS.items():
-        if array := choose_frames(stack, 0, keys == key):
-            contents.arrays[role], contents.axes[role] = (
-                array,
-                (1, 0, 2) if len(stack.shape) == 3 else (0, 1),
-            )
+        if array := choose_frames(stack, views, keys == key):
+            contents.arrays[role] = array
+            contents.axes[role] = *rows, views, bins
     if "data" not in contents.arrays:
         contents.faults["data"] = UnusableFile(f"The image_key of {frames} marks no projection.")
     with contents.reading("angles"):
@@ -81,7 +84,50 @@ def _is_tomo(node: Node) -> bool:
 
 
 def _signal(group: Node) -> str:
-    return group.text("signal") or "data"
+    """Return the name of a group's main dataset, which old files mark on the dataset itself."""
+    marked = (node.stem for node in group.children() if node.text("signal") == "1")
+    return group.text("signal") or next(marked, "data")
+
+
+def _frame_axis(frames: Node) -> int:
+    """Return the axis that an NXdata names after an angle, or else the first."""
+    names = re.split("[:,]", (frames / "..").text("axes") or frames.text("axes"))
+    angular = [axis for axis, name in enumerate(names) if _LIKE_AN_ANGLE.search(name)]
+    is_clear = len(angular) == 1 and len(names) == len(frames.shape or ())
+    return angular[0] if is_clear and not has_image_key(frames) else 0
+
+
+def _flips(entry: Node) -> tuple[bool, bool]:
+    """Tell whether the frames are upside down, and whether they are mirrored left to right."""
+    detector = entry / "instrument/detector"
+    upside_down = _is_set(detector / "y_flipped")
+    mirrored = _is_set(detector / "x_flipped")
+    turns = [
+        (np.abs(node.attribute("vector", (0, 0, 0))).tolist(), _is_half_turn(node))
+        for node in (detector / "transformations").children()
+        if node.text("transformation_type") == "rotation"
+    ]
+    # NeXus has y upright and the beam along z. Before version 3, nxtomo had z upright and the beam
+    # along x, and so wrote a turn about z for each flip from left to right.
+    vectors = [vector for vector, _ in turns]
+    says_new = entry.text("NeXus_Coordinate_System") == "McStas" or [1, 0, 0] in vectors
+    is_old = [0, 0, 1] in vectors and not says_new
+    for (x, y, z), is_half in turns:
+        if is_half:
+            level, upright, beam = (y, z, x) if is_old else (x, y, z)
+            upside_down ^= 1 in (level, beam)
+            mirrored ^= 1 in (upright, beam)
+    return upside_down, mirrored
+
+
+def _is_set(node: Node) -> bool:
+    return node.text().lower() in ("true", "1")
+
+
+def _is_half_turn(node: Node) -> bool:
+    angle = node.number() or 0.0
+    degrees = np.rad2deg(angle) if unit_named(node.text("units")) == "radians" else angle
+    return bool(np.isclose(degrees % 360, 180))
 
 
 def _devices(entry: Node) -> list[Node]:
@@ -129,7 +175,7 @@ def _angle_sources(entry: Node) -> Iterator[Node]:
     for group in groups:
         for node in group.children():
             name = group.stem if node.stem == "value" else node.stem
-            if re.search("angle|theta|(?<![a-z])rot", name) or unit_named(node.text("units")):
+            if _LIKE_AN_ANGLE.search(name) or unit_named(node.text("units")):
                 yield node
 
 
@@ -141,7 +187,8 @@ def _geometry(entry: Node, frames: Node, bins: int, notes: list[str]) -> Geometr
     nodes = (detector / "x_pixel_size", source / "distance", detector / "distance")
     bin_size, to_source, to_detector = (node.millimetres("m") for node in nodes)
     at_sample = (entry / "sample/x_pixel_size").millimetres("m")
-    parallel = Geometry(bin_size=at_sample or bin_size, unit="mm")
+    offset = _axis_offset(detector, bins)
+    parallel = Geometry(bin_size=at_sample or bin_size, unit="mm", axis_offset=offset)
     if not to_source and not nodes[1].number():
         if to_detector:  # which alone is usual for a parallel beam
             notes.append(f"Geometry: parallel, since the file has no {_FIELDS['source_distance']}.")
@@ -149,8 +196,19 @@ def _geometry(entry: Node, frames: Node, bins: int, notes: list[str]) -> Geometr
     # Both are measured from the sample, and NeXus gives the source's a minus sign.
     near = None if to_source is None else abs(to_source)
     far = None if near is None or to_detector is None else near + to_detector
-    if near and bin_size and (far or near) >= near:
-        pixel = bin_size * near / (far or near)
-        if (bins / 2) ** 2 * pixel / near < _NEGLIGIBLE_FAN:
-            return replace(parallel, bin_size=at_sample or pixel)
-    return Geometry(bin_size, "mm", True, near, far, fields=_FIELDS)
+    if near and (far or near) >= near:
+        magnification = (far or near) / near
+        # Optics may lie before the camera, so the sample's own pixel size counts for more.
+        if at_sample and not (bin_size and np.isclose(bin_size, at_sample * magnification)):
+            bin_size = at_sample * magnification
+        if bin_size and (bins / 2) ** 2 * bin_size / (far or near) < _NEGLIGIBLE_FAN:
+            return replace(parallel, bin_size=at_sample or bin_size / magnification)
+    return Geometry(bin_size, "mm", True, near, far, axis_offset=offset, fields=_FIELDS)
+
+
+def _axis_offset(detector: Node, bins: int) -> float | None:
+    """Return how far from the detector's middle the file places the axis, if it is on it."""
+    position = (detector / "x_rotation_axis_pixel_position").number()
+    if position is None:
+        return (detector / "estimated_cor_from_motor").number()  # its forerunner, from the middle
+    return position - (bins - 1) / 2 if 0 < position < bins else None

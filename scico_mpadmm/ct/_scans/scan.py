@@ -12,6 +12,7 @@ from .._prepare.turn import infer_turn
 from . import angles as angle_sources
 from .angles import HALF_TURN, Angles
 from .contents import Contents
+from .detector import part_of_detector
 from .fields import Fields, find_frames, replace_frames, some, without_blanks
 from .formats import open_contents, read_angles, split_source
 from .layout import find_axes, looks_like_counts, turns_about_rows
@@ -37,6 +38,7 @@ def load_scan(
     flats: str | os.PathLike[str] | None = None,
     darks: str | os.PathLike[str] | None = None,
     level_beam: bool = True,
+    bins: slice | None = None,
 ) -> Scan:
     """Open a scan, leaving its measurements on disk until they are indexed.
 
@@ -47,7 +49,7 @@ def load_scan(
         path: A Data Exchange, NeXus, ``.mat``, ``.npy``, ``.npz`` or TIFF file, or a folder of
             numbered TIFFs. With `dataset`, any HDF5 file.
         dataset: Name of the scan's array in an HDF5, ``.mat`` or ``.npz`` file, or of its group in
-            a file that holds several scans.
+            a file that holds several scans. For a folder, how the names of its series begin.
         angles: An array, a text or ``.npy`` file, or a range: ``"0:180"`` is divided evenly among
             the views and ``"0:180:0.5"`` has a step. Neither includes its end. By default the
             file's own angles, or else the even half or full turn that the views show.
@@ -60,6 +62,8 @@ def load_scan(
         flats: File or folder of open-beam frames, in place of the scan's own.
         darks: File or folder of frames with the beam off, in place of the scan's own.
         level_beam: Whether to correct a beam that changes during the scan, where air shows it.
+        bins: The bins to keep, such as ``slice(20, 980)``. All is then as if the detector had no
+            others: they play no part in any inference, and bins count from the first that is kept.
 
     Raises:
         OSError: If a file is missing or may not be read.
@@ -87,7 +91,10 @@ def load_scan(
     notes = list(contents.notes)
     if _is_horizontal(contents, data, rotation_axis, notes):
         data, frames = data.turned(), [stack and stack.turned() for stack in frames]
-    rows, views, bins = data.shape
+    geometry, kept_rows, kept_bins = part_of_detector(contents, data, bins, notes)
+    data = data.within(kept_rows, kept_bins)
+    frames = [stack and stack.within(kept_rows, kept_bins) for stack in frames]
+    rows, views, width = data.shape
     radians, angle_note = stated.in_radians(views, None if stated is HALF_TURN else angle_unit)
 
     # Reading a sample now also shows up a codec that is not installed.
@@ -106,11 +113,11 @@ def load_scan(
         angle_note = f"{inference} Give --angles if this is not an even {kind} turn."
 
     shape_note = (
-        f"Scan: {views} views of {bins} bins in {some(rows, 'row')}. "
+        f"Scan: {views} views of {width} bins in {some(rows, 'row')}. "
         f"Axis {axes[-2]} holds the views, {reason}."
     )
     angles_inferred = stated is HALF_TURN or stated.from_names
-    file = ScanFile(data, fields, air, contents.geometry, angles_inferred)
+    file = ScanFile(data, fields, air, geometry, angles_inferred)
     return Scan(
         path,
         radians,

@@ -49,12 +49,15 @@ class Scan:
 
     @property
     def geometry(self) -> dict[str, float]:
-        """The arguments of :func:`reconstruct` for the fan that the file states, if any.
+        """The arguments of :func:`reconstruct` for this scanner.
+
+        They are the lengths of the fan that the file states, or else ``centered=True``, which is
+        the model of a parallel beam that suits measured data.
 
         Raises:
             ValueError: If the file states a fan only in part.
         """
-        return lengths_of(self._file.geometry, self.path, {})
+        return lengths_of(self._file.geometry, self.path, {}) or {"centered": True}
 
     @cached_property
     def _reader(self) -> ScanReader:

@@ -14,7 +14,7 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import DiskArray
+from .arrays import DiskArray, window
 
 _PIECE_BYTES = 2**25  # read at a time while a copy is made
 
@@ -25,6 +25,12 @@ class Stack:
 
     array: DiskArray
     axes: tuple[int | None, ...]
+
+    def within(self, rows: slice, bins: slice) -> "Stack":
+        """Return these rows and bins of the stack, which may run backwards."""
+        parts = dict(zip(self.axes, (rows, slice(None), bins), strict=True))
+        lengths = enumerate(self.array.shape)
+        return Stack(window(self.array, [range(n)[parts[axis]] for axis, n in lengths]), self.axes)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,0 +1,52 @@
+"""Which of a detector's pixels are read, and in what order."""
+
+from dataclasses import replace
+from itertools import compress
+
+from .contents import Contents, Geometry
+from .stack import Stack
+
+_FORWARDS = slice(None)
+_BACKWARDS = slice(None, None, -1)
+
+
+def part_of_detector(
+    contents: Contents, data: Stack, bins: slice | None, notes: list[str]
+) -> tuple[Geometry, slice, slice]:
+    """Undo the flips that the file states, and keep only the `bins` that the user wants.
+
+    Returns:
+        The geometry of what is left, and its rows and bins as they lie in `data`.
+    """
+    backwards = [contents.upside_down, contents.mirrored]
+    if ways := " and ".join(compress(("upside down", "left to right"), backwards)):
+        notes.append(
+            f"Detector: flipped {ways}, as the file states. The frames are flipped back, and rows "
+            "and bins count in those."
+        )
+    *_, column_axis = sorted(axis for axis in data.axes[::2] if axis is not None)
+    if column_axis != data.axes[2]:  # the rotation axis is horizontal
+        backwards.reverse()
+    row_order, bin_order = (_BACKWARDS if yes else _FORWARDS for yes in backwards)
+
+    width = data.shape[2]
+    kept = range(width)[bin_order][_checked(bins, width)]
+    geometry = contents.geometry
+    if geometry.axis_offset is not None:
+        from_first = (geometry.axis_offset + (width - 1) / 2 - kept.start) * kept.step
+        geometry = replace(geometry, axis_offset=from_first - (len(kept) - 1) / 2)
+    return geometry, row_order, slice(kept.start, None if kept.stop < 0 else kept.stop, kept.step)
+
+
+def _checked(bins: slice | None, width: int) -> slice:
+    if bins is None:
+        return _FORWARDS
+    ends = (bins.start, bins.stop) if isinstance(bins, slice) else ("",)
+    if not all(end is None or hasattr(end, "__index__") for end in ends) or bins.step not in (
+        None,
+        1,
+    ):
+        raise ValueError(f"bins (--bins) must be a slice START:STOP with no step, not {bins!r}.")
+    if len(range(width)[bins]) < 2:
+        raise ValueError(f"bins (--bins) leaves fewer than two of the detector's {width} bins.")
+    return bins
