@@ -58,7 +58,7 @@ def add_parser(commands: Any) -> None:
         "--angles",
         metavar="SOURCE",
         help="text or .npy file, FILE::DATASET, or START:STOP[:STEP] without STOP, such as 0:360 "
-        "(default: the scan's own, or else the even half or full turn that it shows)",
+        "(default: the scan's own, or else the even ones that its views show)",
     )
     add("--angle-unit", choices=("degrees", "radians"), help="unit of the angles")
     add("--view-axis", metavar="N", type=int, help="axis of the array that holds the views")

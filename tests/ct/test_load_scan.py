@@ -151,7 +151,8 @@ def test_faults_of_a_folder(tmp_path):
     tifffile.imwrite(tmp_path / "scan_4.TIF", STACK[0])
     with pytest.raises(ValueError, match="scan_4.TIF has the shape"):
         load_scan(tmp_path)
-    tifffile.imwrite(tmp_path / "preview.tif", STACK[0])
+    for k in range(3):
+        tifffile.imwrite(tmp_path / f"preview_{k}.tif", STACK[0])
     with pytest.raises(ValueError, match="more than one series"):
         load_scan(tmp_path)
 
@@ -168,9 +169,11 @@ def test_view_axis_of_a_sinogram(tmp_path, views, transposed):
 
 
 def test_view_axis_of_a_stack(tmp_path):
-    np.save(path := tmp_path / "s.npy", STACK)
+    np.save(path := tmp_path / "s.npy", STACK[:, [0] * len(ANGLES)])
     with pytest.raises(ValueError, match="--view-axis"):
         load_scan(path)
+    np.save(path, STACK)
+    assert_array_equal(load_scan(path)[:], STACK)
     assert_array_equal(load_scan(path, view_axis=1)[:], STACK)
     assert_array_equal(load_scan(path, angles=ANGLES)[:], STACK)
 

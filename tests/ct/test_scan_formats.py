@@ -298,4 +298,4 @@ def test_measured_files(name, shape, span, fan):
     scan = load_scan(SCANS / name)
     assert scan.shape == shape
     assert np.rad2deg(np.ptp(scan.angles)) == pytest.approx(span, abs=0.02)
-    assert list(scan.geometry.values()) == pytest.approx(fan, abs=1e-3)
+    assert list(scan.geometry.values()) == pytest.approx(fan or [True], abs=1e-3)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from scico_mpadmm import ct
-from scico_mpadmm.ct._prepare.center import find_direction
+from scico_mpadmm.ct._prepare.center import estimate_centers, find_direction
 from scico_mpadmm.ct._prepare.extent import Shadow
 from scico_mpadmm.ct._prepare.stripes import find_stripes
 from scico_mpadmm.ct._prepare.tilt import fit_axis
@@ -35,13 +35,15 @@ def noisy(sinogram, level=0.003):
 )
 def test_half_and_full_turns(degrees, shapes, center, distance, endpoint):
     angles = el.arc(45, degrees, endpoint)
-    found, note = infer_turn(noisy(el.scan(shapes, angles + 0.4, BINS, center, distance), 0.001))
+    found, note, doubtful = infer_turn(
+        noisy(el.scan(shapes, angles + 0.4, BINS, center, distance), 0.001)
+    )
     np.testing.assert_allclose(found, angles)
-    assert ("full" if degrees == 360 else "half") in note
+    assert ("full" if degrees == 360 else "half") in note and not doubtful
 
 
 def test_a_disc_that_swings_out_and_back_has_made_half_a_turn():
-    found, _ = infer_turn(el.scan([el.disc(0, 12, 25)], el.arc(45), BINS))
+    found, *_ = infer_turn(el.scan([el.disc(0, 12, 25)], el.arc(45), BINS))
     np.testing.assert_allclose(found, el.arc(45))
 
 
@@ -51,16 +53,15 @@ def test_a_disc_that_swings_out_and_back_has_made_half_a_turn():
 )
 def test_the_end_point_of_a_disc_by_its_path_or_else_by_a_round_step(views, endpoint, noise):
     angles = el.arc(views, 180, endpoint)
-    found, note = infer_turn(noisy(el.scan([el.disc(9, 7, 25)], angles, BINS), noise))
+    found, note, doubtful = infer_turn(noisy(el.scan([el.disc(9, 7, 25)], angles, BINS), noise))
     np.testing.assert_allclose(found, angles)
-    assert ("round number" in note) == (endpoint and noise > 0)
+    assert "half" in note and not doubtful
 
 
 @pytest.mark.parametrize(
     "sinogram",
     [
         el.scan(INSIDE, el.arc(60, 110), BINS),
-        el.scan(INSIDE, el.arc(60, 280), BINS),
         el.scan(TUBE, el.arc(60), BINS),
         el.scan([(0, 0, 40, 8, 0, 0.01), (0, 0, 8, 40, 0, 0.01)], el.arc(60), BINS),
         noisy(np.zeros((60, BINS))),
@@ -69,7 +70,15 @@ def test_the_end_point_of_a_disc_by_its_path_or_else_by_a_round_step(views, endp
     ],
 )
 def test_no_turn_is_claimed_without_evidence(sinogram):
-    assert infer_turn(sinogram) is None
+    turn = infer_turn(sinogram)
+    assert turn is None or turn.doubtful
+
+
+@pytest.mark.parametrize(("views", "degrees"), [(60, 280), (100, 200), (150, 750), (97, 500)])
+def test_views_that_come_again_show_any_range(views, degrees):
+    angles = el.arc(views, degrees)
+    found, _, doubtful = infer_turn(noisy(el.scan(INSIDE, angles, BINS, 50.2)))
+    assert not doubtful and abs(found[-1] - angles[-1]) < angles[1] / 2
 
 
 @pytest.mark.parametrize("distance", [None, 250])
@@ -102,7 +111,7 @@ def test_a_tilted_axis_among_rows_of_air(slope):
     rows, angles = range(0, 70, 10), el.arc(20)
     stack = np.array([el.scan(INSIDE, angles, BINS, 49 + slope * row) for row in rows])
     stack[[0, 4]] = 0
-    line = fit_axis(noisy(stack), rows, angles)
+    line = fit_axis(estimate_centers(noisy(stack), angles, np.inf), rows)
     assert line.slope == pytest.approx(slope, rel=0.05, abs=0)
     assert line.at(60) == pytest.approx(49 + 60 * slope, abs=0.15)
 

@@ -1,7 +1,6 @@
 """Finding the rotation axis of a scan.
 
-Where views hold the whole object their centroids give it, and elsewhere views from opposite sides
-are matched. The rays of a fan are first sorted into parallel views.
+Each sinogram is judged on its own, a fan's once its rays are sorted into parallel views.
 """
 
 import warnings
@@ -14,17 +13,19 @@ from numpy.typing import ArrayLike, NDArray
 from .._projectors.arc import covered_arc
 from .._projectors.base import as_angles
 from .._projectors.fan import fan_distance
-from .centroids import Estimate, fit_centroids, holds_whole_object
-from .despeckle import cleaned, despeckled, filled, noise_level, sample_views, with_gaps
-from .fan_rays import as_parallel, coarse_misfit
-from .opposites import match_opposites
+from .centroids import Estimate
+from .despeckle import sample_views, with_gaps
+from .fan_rays import as_parallel
+from .judge import CLEAR, Verdict, Views, chosen_views, live_part
+
+#: The standard error, in bins, above which an axis is in doubt.
+DOUBTFUL = 0.5
 
 _ADVICE = "Give center (--center)."
-_MAX_VIEWS = 360  # more add time and no accuracy
-_DIRECTION_VIEWS = 48
-_DOUBTFUL = 0.5  # standard error, in bins, above which the caller is warned
+_MOST_FAN_VIEWS = 180  # that are interpolated; more add time and no accuracy
 _SHORTEST_FAN_ARC = np.deg2rad(135)  # on less, a shifted axis is too like a shifted object
-_CLEARLY_BETTER = 1.5  # ratio of the misfits of the two senses of rotation
+_SORTINGS = 3  # of a fan's rays, each about the axis that the last has shown
+_DIRECTION_ROWS = 2
 
 
 def find_center(
@@ -81,15 +82,16 @@ def common_center(
 
 
 def estimate_centers(
-    sinograms: Iterable[ArrayLike], angles: ArrayLike, distance: float
+    sinograms: Iterable[ArrayLike], angles: ArrayLike, distance: float, stated: float | None = None
 ) -> dict[int, Estimate]:
-    """Estimate the axis of each sinogram that shows one, by its place among the `sinograms`."""
+    """Estimate the axis of each sinogram that shows one, by its place among the `sinograms`.
+
+    An axis that is `stated` is among the candidates.
+    """
     estimates, failure = {}, None
     for index, sinogram in enumerate(sinograms):
         try:
-            views = _usable_views(sinogram, angles)
-            fan = np.isfinite(distance)
-            estimates[index] = _estimate_fan(*views, distance) if fan else _estimate(*views)
+            estimates[index] = _estimate(sinogram, angles, distance, stated)
         except ValueError as error:
             failure = error
     if failure is not None and not estimates:
@@ -101,13 +103,13 @@ def agreed_center(estimates: Sequence[Estimate]) -> float:
     """Return the median of the best estimates, and warn if even those are in doubt."""
     least = min(estimate.error for estimate in estimates)
     center = float(np.median([c for c, error in estimates if error <= max(2 * least, 0.05)]))
-    if least > _DOUBTFUL:
+    if least > DOUBTFUL:
         doubt = f"The rotation axis found at bin {center:.2f} may be off by a bin or more."
         if np.isinf(least):
             doubt = (
-                "These fan-beam views do not show the rotation axis, as a full turn would. It is "
-                f"taken to be at the middle of the detector, bin {center:.2f}."
+                f"The views do not show the rotation axis. It is taken to be at bin {center:.2f}"
             )
+            doubt += ", the middle of the detector." if center * 2 % 1 == 0 else "."
         advice = "If edges in the image are doubled or trail arcs, give center (--center)."
         warnings.warn(f"{doubt} {advice}", stacklevel=4)
     return center
@@ -124,20 +126,22 @@ def find_direction(
         distance: From the source to the detector in bins.
         center: The rotation axis, if it is known.
     """
-    misfits = np.zeros(2)
+    usable = []
     for sinogram in sinograms:
         with suppress(ValueError):  # a blank row tells nothing
-            data, theta = sample_views(*_usable_views(sinogram, angles), _DIRECTION_VIEWS)
-            clean = cleaned(data)
-            for index, turned in enumerate((theta, -theta)):
-                axis = _estimate_fan(data, turned, distance).center if center is None else center
-                misfits[index] += coarse_misfit(clean, turned, distance, axis)
-    if misfits.max() <= _CLEARLY_BETTER * misfits.min():
-        return None
-    return 1 if misfits[0] < misfits[1] else -1
+            usable.append(_usable_views(sinogram, angles))
+    usable.sort(key=lambda part: -np.nanvar(np.diff(part[0], axis=0)))
+    lead = 0.0
+    for data, theta, first in usable[:_DIRECTION_ROWS]:
+        known = None if center is None else center - first
+        for direction in (1, -1):
+            verdict = _judge_fan(data, direction * theta, distance, known)
+            lead += direction * verdict.evidence if verdict else 0
+    return int(np.sign(lead)) if abs(lead) > 2 * CLEAR else None
 
 
-def _usable_views(sinogram: ArrayLike, angles: ArrayLike) -> tuple[NDArray, NDArray]:
+def _usable_views(sinogram: ArrayLike, angles: ArrayLike) -> tuple[NDArray, NDArray, int]:
+    """Return the live views, their angles, and the index of their first bin."""
     given: np.ma.MaskedArray = np.ma.asarray(sinogram)
     theta = np.asarray(angles, dtype=np.float64)
     if given.ndim != 2 or given.dtype.kind not in "iuf":
@@ -146,55 +150,51 @@ def _usable_views(sinogram: ArrayLike, angles: ArrayLike) -> tuple[NDArray, NDAr
         )
     if theta.shape != given.shape[:1] or not np.isfinite(theta).all():
         raise ValueError(f"angles must hold one finite value for each of the {len(given)} views.")
-    data, theta = sample_views(with_gaps(given), theta, _MAX_VIEWS)
+    data, live, first = live_part(with_gaps(given))
     if len(data) < 2:
         raise ValueError(f"The sinogram has too few values to find the rotation axis. {_ADVICE}")
     if np.nanmin(data) == np.nanmax(data):
         raise ValueError(f"The sinogram is blank, so it shows no rotation axis. {_ADVICE}")
-    return data, theta
+    return data, theta[live], first
 
 
-def _estimate(sinogram: NDArray, angles: NDArray) -> Estimate:
-    versions = list(despeckled(sinogram))
-    typical = versions[-3]
-    noise = noise_level(typical)
-    whole = max((holds_whole_object(version, noise) for version in versions), key=np.count_nonzero)
-    estimates = []
-    if whole.sum() >= max(2, len(whole) // 4):
-        # The fit is closest for the cleaning that removes the outliers and spares the object.
-        fits = (fit_centroids(version[whole], angles[whole]) for version in versions)
-        estimates = [fit for fit in fits if fit and 0 <= fit.center <= sinogram.shape[1] - 1]
-    if not whole.all() and (match := match_opposites(typical, versions[0], angles)):
-        if covered_arc(angles).full:
-            return match  # a view that seems whole may be cut, and this way does not mind
-        estimates.append(match)
-    if not estimates:
+def _estimate(
+    sinogram: ArrayLike, angles: ArrayLike, distance: float, stated: float | None
+) -> Estimate:
+    data, theta, first = _usable_views(sinogram, angles)
+    stated = None if stated is None else stated - first
+    if np.isfinite(distance):
+        verdict = _judge_fan(data, theta, distance, stated)
+        if verdict is None or np.isinf(verdict.error):
+            return Estimate((np.shape(sinogram)[1] - 1) / 2, np.inf)
+    else:
+        chosen = chosen_views(theta)
+        verdict = Views.of(data[chosen], theta[chosen]).best_axis(stated)
+    if verdict is None:
         raise ValueError(
             "The rotation axis cannot be found: it takes several views at different angles that "
             f"hold the whole object, or two from opposite sides. {_ADVICE}"
         )
-    return min(estimates, key=lambda estimate: estimate.error)
+    return Estimate(first + verdict.center, verdict.error)
 
 
-def _estimate_fan(sinogram: NDArray, angles: NDArray, distance: float) -> Estimate:
-    """Sort the rays about a guess of the axis, whose error does little but turn the object."""
-    estimate = unknown = Estimate((sinogram.shape[1] - 1) / 2, np.inf)
-    arc = covered_arc(angles)
-    if arc.span < _SHORTEST_FAN_ARC:
-        return unknown
-    versions = cleaned(sinogram), filled(sinogram)
-    for _ in range(4):
-        guess = estimate.center
-        (views, turned), (raw, _) = (as_parallel(z, angles, distance, guess) for z in versions)
-        if len(views) < 3:
-            return unknown
-        whole, found = holds_whole_object(views, noise_level(views)), None
-        if not arc.full and whole.sum() >= max(4, len(whole) // 4):
-            found = fit_centroids(views[whole], turned[whole])
-        found = found or match_opposites(views, raw, turned)
-        if found is None or not 0 <= found.center <= sinogram.shape[1] - 1:
-            return unknown
-        estimate = found
-        if abs(estimate.center - guess) < 0.5:
+def _judge_fan(
+    sinogram: NDArray, angles: NDArray, distance: float, guess: float | None
+) -> Verdict | None:
+    """Sort the rays about a `guess` of the axis, whose error does little but turn the object."""
+    if covered_arc(angles).span < _SHORTEST_FAN_ARC:
+        return None
+    fans = Views.of(*sample_views(sinogram, angles, _MOST_FAN_VIEWS))
+    center = (sinogram.shape[1] - 1) / 2 if guess is None else guess
+    for _ in range(_SORTINGS):
+        sorted_rays = [as_parallel(z, fans.angles, distance, center) for z in fans.versions[:2]]
+        turned = sorted_rays[0][1]
+        if len(turned) < 3:
+            return None
+        chosen = chosen_views(turned)
+        views = Views([z[chosen] for z, _ in sorted_rays], turned[chosen])
+        verdict = views.best_axis(guess)
+        if verdict is None or abs(verdict.center - center) < 2:
             break
-    return estimate
+        center = verdict.center
+    return verdict

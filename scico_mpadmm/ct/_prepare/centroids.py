@@ -1,4 +1,4 @@
-"""The rotation axis from views that hold the whole object.
+"""Proposing a rotation axis from views that hold the whole object.
 
 The centroid of such a view is ``center + a cos(angle) + b sin(angle)``, so a few of them at any
 angles give the axis by a linear fit.
@@ -20,22 +20,23 @@ class Estimate(NamedTuple):
     error: float
 
 
-def holds_whole_object(sinogram: NDArray, noise: float) -> NDArray:
-    """Tell for each view whether both its ends see air: they are near zero, or low and level."""
-    width = max(2, sinogram.shape[1] // 40)
-    floor = sinogram.min(axis=1)
-    contrast = np.median(sinogram.max(axis=1) - floor)
-    whole = np.ones(len(sinogram), bool)
-    for side in (sinogram, sinogram[:, ::-1]):
+def holds_whole_object(views: NDArray) -> NDArray:
+    """Tell for each view whether both its ends see air: they are alike, and level or at zero."""
+    width = max(2, views.shape[1] // 40)
+    contrast = np.median(np.ptp(views, axis=1))
+    noise = noise_level(views)
+    whole = np.ones(len(views), bool)
+    levels = []
+    for side in (views, views[:, ::-1]):
         outer = np.median(side[:, :width], axis=1)
         inner = np.median(side[:, width : 2 * width], axis=1)
         empty = np.abs(side[:, :2]).min(axis=1) < 0.02 * contrast + 2 * noise
-        level = np.abs(inner - outer) < 0.005 * contrast + 5 * noise / np.sqrt(width)
-        whole &= empty | (level & (outer - floor < 0.1 * contrast + 4 * noise))
-    return whole
+        whole &= empty | (np.abs(inner - outer) < 0.005 * contrast + 5 * noise / np.sqrt(width))
+        levels.append(outer)
+    return whole & (np.abs(levels[0] - levels[1]) < 0.1 * contrast + 4 * noise)
 
 
-def _without_background(sinogram: NDArray) -> NDArray:
+def without_air(sinogram: NDArray) -> NDArray:
     """Subtract the level of the air from each view, and set the air itself to zero."""
     views, bins = sinogram.shape
     width = max(1, bins // 100)
@@ -54,6 +55,7 @@ def _without_background(sinogram: NDArray) -> NDArray:
         flat = sinogram - slope * position
         flat -= np.nanmedian(np.where(left | right, flat, np.nan), axis=1, keepdims=True)
         smooth = ndimage.uniform_filter1d(flat, 5, axis=1)
+        smooth *= np.sign(np.sum(smooth**3))  # phase shifts are negative
         solid = smooth > max(2.5 * noise, 0.002 * smooth.max())
         solid = ndimage.binary_dilation(solid, np.ones((1, 2 * width + 3), bool))
         left = (np.cumsum(solid, axis=1) == 0) & solid.any(axis=1, keepdims=True)
@@ -63,8 +65,13 @@ def _without_background(sinogram: NDArray) -> NDArray:
 
 
 def fit_centroids(sinogram: NDArray, angles: NDArray) -> Estimate | None:
-    """Fit a sinusoid to the centroids of the views, giving stray ones little weight."""
-    sinogram = _without_background(sinogram)
+    """Fit a sinusoid to the centroids of the views, giving stray ones little weight.
+
+    Args:
+        sinogram: Views that hold the whole object, :func:`without_air`.
+        angles: Angle of each view.
+    """
+    sinogram = sinogram * np.sign(sinogram.sum())
     mass = sinogram.sum(axis=1)
     keep = mass > 0.5 * max(np.median(mass), 0.0)  # drops frames taken with the shutter closed
     if keep.sum() < 2:
@@ -86,4 +93,5 @@ def fit_centroids(sinogram: NDArray, angles: NDArray) -> Estimate | None:
     scatter = np.sqrt(np.sum((weights * residual) ** 2) / spare) if spare > 0 else 0.5
     error = np.hypot(scatter, np.median(imbalance) * sinogram.shape[1] / 20)
     error *= np.linalg.norm(inverse[0])
-    return Estimate(float(inverse[0] @ centroids), float(error))
+    center = float(inverse[0] @ centroids)
+    return Estimate(center, float(error)) if 0 <= center <= sinogram.shape[1] - 1 else None

@@ -1,17 +1,16 @@
-"""The rotation axis from views on opposite sides, which mirror each other about it."""
+"""Proposing a rotation axis from views on opposite sides, which mirror each other about it."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import signal
 
 from .._projectors.arc import covered_arc
-from .centroids import Estimate
 
 _MAX_MISMATCH = np.deg2rad(20)  # between a view and the reverse of its opposite
 _WIDE = 0.2  # share of the detector that views must overlap by for their shapes to be compared
 
 
-def match_opposites(sinogram: NDArray, raw: NDArray, angles: NDArray) -> Estimate | None:
+def match_opposites(sinogram: NDArray, raw: NDArray, angles: NDArray) -> float | None:
     """Find the axis about which views from opposite sides best mirror each other.
 
     Args:
@@ -29,7 +28,7 @@ def match_opposites(sinogram: NDArray, raw: NDArray, angles: NDArray) -> Estimat
     full, matches = covered_arc(angles).full, []
     for version in (sinogram, raw) if full else (sinogram,):
         pairs = version[first], version[second, ::-1]
-        if (found := mirror_shift(*pairs, narrow=full)) is not None:
+        if (found := _mirror_shift(*pairs, narrow=full)) is not None:
             matches.append((_difference(*pairs, round(found)), found))
     if not matches:
         return None
@@ -43,8 +42,7 @@ def match_opposites(sinogram: NDArray, raw: NDArray, angles: NDArray) -> Estimat
         ]
         shift += float(np.mean(mismatch[first, second] * speeds)) / 2
     center = (bins - 1 + shift) / 2
-    error = 0.1 + np.sqrt(np.mean(mismatch[first, second] ** 2) / len(first)) * bins / 20
-    return Estimate(float(center), float(error))
+    return float(center) if 0 <= center <= bins - 1 else None
 
 
 def _speed(sinogram: NDArray, angles: NDArray, view: int) -> float:
@@ -53,17 +51,17 @@ def _speed(sinogram: NDArray, angles: NDArray, view: int) -> float:
     other = np.argmin(np.where(np.abs(turn) > 1e-4, np.abs(turn), np.inf))
     if not 1e-4 < abs(turn[other]) <= _MAX_MISMATCH:
         return 0.0
-    return (best_shift(sinogram[[other]], sinogram[[view]]) or 0.0) / turn[other]
+    return (_best_shift(sinogram[[other]], sinogram[[view]]) or 0.0) / turn[other]
 
 
-def mirror_shift(first: NDArray, second: NDArray, narrow: bool) -> float | None:
-    """Return the :func:`best_shift`, or with `narrow` one of little overlap that fits better."""
-    shifts = [best_shift(first, second), *(_narrow_shifts(first, second) if narrow else [])]
+def _mirror_shift(first: NDArray, second: NDArray, narrow: bool) -> float | None:
+    """Return the :func:`_best_shift`, or with `narrow` one of little overlap that fits better."""
+    shifts = [_best_shift(first, second), *(_narrow_shifts(first, second) if narrow else [])]
     found = [shift for shift in shifts if shift is not None]
     return min(found, key=lambda shift: _difference(first, second, round(shift)), default=None)
 
 
-def best_shift(first: NDArray, second: NDArray) -> float | None:
+def _best_shift(first: NDArray, second: NDArray) -> float | None:
     """Find the `s` for which ``first[:, t]`` is most like ``second[:, t - s]``."""
     bins = first.shape[1]
     first, second = (z - z.mean() for z in (first, second))

@@ -25,6 +25,7 @@ _BEND_OF_STRIPES = 0.4  # the most that offsets of the order of 1 give in `_edge
 # Mirroring leaves up to this share of fine layers about the axis, through the bins' coarseness.
 _LEFT_OF_LAYERS = 0.3
 _LAYERED = 1.5  # times the stripes' size, above which what both sides show is the object's
+_LAYERS_WIDTH = 21  # bins, in most of which they must show: a single edge is not layers
 _STIFFEST = 16.0  # how many times less leeway a bin has at an edge
 
 
@@ -105,8 +106,8 @@ def _usual_offset(parts: NDArray, center: float) -> tuple[float, bool]:
 def _layers(steps: NDArray, center: float) -> NDArray:
     """Return the size of the fine pattern about each bin that its mirror image repeats."""
     detail = _scaled_detail(np.r_[0, np.cumsum(steps)][None], _WIDTHS[1])
-    repeated = ndimage.gaussian_filter1d((detail * _mirrored(detail, center))[0], 4)
-    return np.sqrt(np.maximum(repeated, 0))
+    repeated = ndimage.median_filter((detail * _mirrored(detail, center))[0], _LAYERS_WIDTH)
+    return np.sqrt(2 * np.maximum(repeated, 0))  # the median of a squared wave is half its peak
 
 
 def _mirrored(profiles: NDArray, center: float) -> NDArray:

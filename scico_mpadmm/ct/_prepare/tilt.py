@@ -1,13 +1,12 @@
 """Fitting a rotation axis that is tilted, so that it meets each detector row at another bin."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import stats
 
-from .center import agreed_center, estimate_centers
+from .center import Estimate, agreed_center
 
 _LEAST_DRIFT = 0.5  # bins from the first row to the last; less does not show in an image
 
@@ -23,21 +22,16 @@ class AxisLine(NamedTuple):
         return self.center + self.slope * row
 
 
-def fit_axis(
-    sinograms: Iterable[ArrayLike], rows: Sequence[int], angles: ArrayLike, distance: float = np.inf
-) -> AxisLine:
+def fit_axis(estimates: Mapping[int, Estimate], rows: Sequence[int]) -> AxisLine:
     """Fit a line to the axes of several rows, leaving out those that show theirs badly.
 
     The slope is exactly 0, and the center that of ``common_center``, unless three rows or more
     show a drift that is both beyond their scatter and large enough to matter.
 
     Args:
-        sinograms: Line integrals of (views, bins), from rows spread over the detector.
-        rows: The row of each.
-        angles: Angle of each view in radians, negated for a fan that turns the other way.
-        distance: From a fan's source to its detector in bins, as ``fan_distance`` gives it.
+        estimates: The axes of some of the rows, by their places among `rows`.
+        rows: Rows that are spread over the detector.
     """
-    estimates = estimate_centers(sinograms, angles, distance)
     upright = AxisLine(agreed_center(list(estimates.values())), 0.0)
     limit = max(3 * min(error for _, error in estimates.values()), 0.3)
     good = [(rows[index], *found) for index, found in estimates.items() if found.error < limit]

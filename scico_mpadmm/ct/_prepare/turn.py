@@ -1,287 +1,208 @@
-"""Telling from a sinogram without angles whether its views cover a half or a full turn.
+"""Telling from a sinogram without angles how far its evenly spaced views turn.
 
-After a full turn the first view comes again, and after a half turn its mirror image.
+A half and a full turn are always candidates. Others come from the lags at which the views repeat,
+or come again mirrored. The judge picks one.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import ndimage
+from scipy import ndimage, signal
 
-from .despeckle import cleaned, filled, noise_level, sample_views, with_gaps
-from .opposites import best_shift, mirror_shift
-
-_HALF = 180  # degrees
-_FULL = 360
+from .despeckle import filled, with_gaps
+from .judge import CLEAR, Views, chosen_views, live_part
+from .preprocess import bin_detector
 
 _FEWEST_VIEWS = 8  # with fewer, a neighbouring view is as unlike the first as any other
-_PAIRS = 12  # of views half the scan apart
+_COARSE_BINS = 96  # on which lags are proposed
+_LAGS_A_SCAN = 60  # a view's change is taken over one such part of the scan
+_ALIKE = 0.5  # the correlation from which a lag is proposed
+_SAME_TURN = 0.02  # the share within which two candidates differ only in their details
+_SHORT_ARCS = 150, 120  # degrees. No view comes again on these, so they can only raise a doubt
+_SYMMETRY = 1.5  # the factor in evidence by which a turn must beat one that is half as far
+_OFF_SINUSOID = 1.5  # the factor by which the centroids must favour having an end point, or not
+_LEEWAY = 1.2  # the factor in evidence within which a more usual period is preferred
+_REFINEMENTS = 1.5, 0.75, 0.3, 0.15  # views by which a proposed period is moved
 _FINE_STEP = 3  # degrees; up to this, noise may hide whether the last view is the end point
-_END_PARTS = 12  # the views of an end reach into about one such part of the scan
-_NEARBY_PARTS = 48  # views one such part apart are near: 4 degrees of a half turn
-_DETAILS = 200  # across the detector; anything finer is blurred away with the noise
-_ROUNDING = 1e-8  # share of the views' variance below which a difference means nothing
-
-# Differences between views, as `_Sample.difference` measures them: 1 is that of unrelated views.
-_LOOSEST_MATCH = 0.5  # however fast the views change, more than this is no match
-_MIRROR_MATCH = 0.1  # a mirror image is interpolated, so this matches however slowly they change
-_OPPOSITE_MATCH = 0.25  # the pairs may miss their opposites by half a step
-_NEGLIGIBLE = 1e-3
-
-_COMPARABLE = 3  # a difference under this many times another is of its order
-_CLEARLY_WORSE = 4  # and one over this many times another is not
-_CENTROID_ERROR = 0.05  # bins by which centroids leave their sinusoid even on the right turn
+_ROUNDING = 1e-8  # share of the views' variance below which a change means nothing
 
 
-@dataclass(frozen=True)
-class _Sample:
-    """The few views by which a scan is judged, cleaned and blurred.
+class Turn(NamedTuple):
+    """Angles in radians from 0, what they amount to in words, and whether they are in doubt."""
 
-    Attributes:
-        views: The number of views in the whole scan.
-        head: The views 0, 1 and some ever later ones.
-        tail: The same, counted from the end.
-        nearby: The place, in those two, of a view that is near the end.
-        early: Views spread over the first half of the scan.
-        late: The views half the scan after those.
-        places: The indices in the scan of `early` and then `late`.
-        raw: The views at `places` as they were measured.
-        least: The least mean squared difference between views that is more than rounding.
-        by_noise: The mean squared difference that noise makes between two views.
-    """
-
-    views: int
-    head: NDArray
-    tail: NDArray
-    nearby: int
-    early: NDArray
-    late: NDArray
-    places: NDArray
-    raw: NDArray
-    least: float
-    by_noise: float
-
-    def changes(self) -> bool:
-        """Tell whether the views change by more than their noise as the object turns."""
-        unrelated = np.roll(self.late, _PAIRS // 2, axis=0)
-        return _apart(self.early, unrelated) - 2 * self.by_noise > self.least > 0
-
-    def difference(self, first: NDArray, second: NDArray) -> float:
-        """Compare views, in units of how unrelated ones differ."""
-        return self.mirror_difference(first, second[:, ::-1], 0)
-
-    def mirror_difference(self, first: NDArray, second: NDArray, shift: float | None) -> float:
-        """Compare views likewise, `second` mirrored and moved by `shift`; infinity without one."""
-        if shift is None:
-            return np.inf
-        unit = self.least
-        for lag in (0, _PAIRS // 2):
-            unrelated = np.roll(self.late, lag, axis=0)[:, ::-1]
-            unit = max(_apart(*_mirrored(self.early, unrelated, shift)), unit)
-        return _apart(*_mirrored(first, second, shift)) / unit
+    angles: NDArray
+    words: str
+    doubtful: bool
 
 
-class _Turn(NamedTuple):
-    """The turn that the views close."""
+class _Candidate(NamedTuple):
+    """The best of some `variants` of a period, which is the number of views in a full turn."""
 
-    degrees: int
-    closed: bool | None  # whether the last view is the end point; None if it does not show that
+    evidence: float
+    period: float
+    variants: list[float]
+    judge: Callable[[float], float]
+    centroid_error: Callable[[float], float]
 
 
-def infer_turn(sinogram: ArrayLike) -> tuple[NDArray, str] | None:
-    """Infer the angles of evenly spaced views that cover a half or a full turn.
+def infer_turn(sinogram: ArrayLike) -> Turn | None:
+    """Infer the angles of evenly spaced views. If the views do not tell, they are a half turn.
 
     Args:
-        sinogram: Line integrals of (views, bins): all the views, in the order of the scan. The
-            mean of several detector rows serves as well as one.
+        sinogram: Line integrals of (views, bins): all the views, in the order of the scan.
 
     Returns:
-        The angles in radians from 0, with the end point if the last view repeats the first, and a
-        sentence that says so. ``None`` if the views close neither turn or fit both, as those of a
-        limited arc, of a round object and of air do.
+        ``None`` if the views do not change as the object turns, so that any angles will do.
     """
-    sample = _take_sample(with_gaps(sinogram))
-    if sample is None or not sample.changes():
+    data = with_gaps(sinogram)
+    count = len(data)
+    data, live, _ = live_part(data)
+    if len(live) < _FEWEST_VIEWS or (changes := _changes(data, live, count)) is None:
         return None
-    turn = _find_turn(sample)
-    if turn is None:
+    groups = _grouped(count, [*_repeating_periods(changes), *_mirroring_periods(changes)])
+    judged = [_judged(data, live, periods) for periods in groups]
+    contenders = [one for one in judged if not any(_explains(other, one) for other in judged)]
+    best, *others = sorted(contenders, key=lambda candidate: -candidate.evidence)
+    rivals = (_judged(data, live, [count * 360 / arc]).evidence for arc in _SHORT_ARCS)
+    if best.evidence < CLEAR or (best is judged[0] and max(rivals) > best.evidence):
+        return _turn(count, 2 * count, doubtful=True)
+    period = _settled(best, count)
+    if _may_be_fourfold(data, live, period):
+        return _turn(count, 2 * period, doubtful=True)
+    is_close = any(best.evidence - other.evidence < CLEAR for other in others)
+    return _turn(count, period, is_close)
+
+
+def _explains(slower: _Candidate, faster: _Candidate) -> bool:
+    """Tell whether the evidence for a turn may be no more than the symmetry of a slower object."""
+    is_half = abs(slower.period / faster.period / 2 - 1) < 3 * _SAME_TURN
+    return is_half and slower.evidence > max(CLEAR, faster.evidence / _SYMMETRY)
+
+
+def _turn(count: int, period: float, doubtful: bool) -> Turn:
+    names = {2 * count: "half", 2 * count - 2: "half", count: "full", count - 1: "full"}
+    words = f"a {names[int(period)]} turn" if period in names else f"{period:.5g} views a turn"
+    return Turn(2 * np.pi / period * np.arange(count), words, doubtful)
+
+
+def _changes(data: NDArray, live: NDArray, count: int) -> NDArray | None:
+    """Return how the edges in coarse views change, which no stripe and no flicker has a part in."""
+    despiked = ndimage.median_filter(filled(data), (1, 3), mode="mirror")
+    coarse = bin_detector(despiked, -(-data.shape[1] // _COARSE_BINS))
+    coarse = _at_all_views(coarse, live, count)
+    moving = coarse - coarse.mean(axis=0)
+    moving -= moving.mean(axis=1, keepdims=True)
+    shared = np.mean(moving[1:] * moving[:-1])  # by neighbouring views, which share no noise
+    if shared <= max(4 * np.mean(moving**2) / np.sqrt(moving.size), _ROUNDING * np.var(coarse)):
         return None
-    closed, reason = _settle_end_point(sample, turn)
-    degrees = np.linspace(0, turn.degrees, sample.views, endpoint=closed)
-    kind = "full" if turn.degrees == _FULL else "half"
-    note = f"Angles: 0 to {degrees[-1]:.5g} degrees, a {kind} turn, as {reason}."
-    return np.deg2rad(degrees), note
+    lag = 1 + count // _LAGS_A_SCAN
+    edges = ndimage.gaussian_filter1d(coarse, 1.5, axis=1, order=1, mode="nearest")
+    return edges[lag:] - edges[:-lag]
 
 
-def _take_sample(data: NDArray) -> _Sample | None:
-    """Choose the views to compare; ``None`` if there are too few, or one is mostly unmeasured."""
-    views, bins = data.shape
-    if views < _FEWEST_VIEWS:
-        return None
-    doublings = max(1, int(np.log2(views / _END_PARTS)) + 1)
-    ends = np.r_[0, 1, 1 + 2 ** np.arange(doublings)]
-    spread = np.arange(_PAIRS) * (views // 2) // _PAIRS
-    places = np.r_[spread, spread + views // 2]
-    chosen = data[np.r_[ends, -1 - ends, places]]
-    usable, _ = sample_views(chosen, np.zeros(len(chosen)), len(chosen))
-    if len(usable) < len(chosen):
-        return None
-
-    blur = max(1, bins / _DETAILS)
-    smooth = ndimage.gaussian_filter1d(cleaned(chosen), blur, axis=1)
-    head, tail, early, late = np.split(smooth, np.cumsum([len(ends), len(ends), _PAIRS]))
-    noise = noise_level(filled(chosen))
-    return _Sample(
-        views=views,
-        head=head,
-        tail=tail,
-        nearby=int(np.searchsorted(ends, max(1, views // _NEARBY_PARTS))),
-        early=early,
-        late=late,
-        places=places,
-        raw=data[places],
-        least=_ROUNDING * float(np.var(smooth)),
-        by_noise=noise**2 / (np.sqrt(np.pi) * blur),  # as `_apart` measures it after the blur
-    )
+def _at_all_views(views: NDArray, live: NDArray, count: int) -> NDArray:
+    """Interpolate `views`, whose indices are `live`, to all `count` views."""
+    return np.transpose([np.interp(np.arange(count), live, column) for column in views.T])
 
 
-def _find_turn(sample: _Sample) -> _Turn | None:
-    """Tell which turn the views close; ``None`` if neither, or if they fit both."""
-    first = sample.head[:1]
-    last = sample.tail[:1]
-    neighbours = np.array([sample.head[sample.nearby], sample.tail[sample.nearby]])
-    near = sample.difference(np.r_[first, last], neighbours)
-    match = min(_COMPARABLE * near, _LOOSEST_MATCH)
-    repeats = sample.difference(first, last)
-    shift = best_shift(first, last[:, ::-1])
-    mirrors = sample.mirror_difference(first, last, shift)
-
-    # A symmetric first view closes both turns. Only on a full one does each have its opposite.
-    axis = mirror_shift(sample.early, sample.late[:, ::-1], narrow=repeats < match)
-    opposites = sample.mirror_difference(sample.early, sample.late, axis)
-    opposed = opposites < _OPPOSITE_MATCH
-    if opposed and _may_be_square(sample, opposites):
-        return None
-    if opposed and mirrors < match:  # a round object that swings out and back is nearly opposed
-        opposed = _swings_through_full_turn(sample)
-
-    if repeats < match and (opposed or mirrors > _CLEARLY_WORSE * repeats + near):
-        return _Turn(_FULL, _is_same_view(sample.head, sample.tail, sample.by_noise))
-    if shift is not None and mirrors < max(match, _MIRROR_MATCH) and not opposed:
-        head, tail = _mirrored(sample.head, sample.tail, shift)
-        return _Turn(_HALF, _is_same_view(head, tail, sample.by_noise, movable=True))
-    return None
+def _repeating_periods(changes: NDArray) -> Iterator[float]:
+    yield from _lags(changes, signal.fftconvolve(changes, changes[::-1], axes=0).sum(axis=1))
 
 
-def _may_be_square(sample: _Sample, opposites: float) -> bool:
-    """Tell whether views that have their `opposites` may yet be half a turn of a square.
+def _mirroring_periods(changes: NDArray) -> Iterator[float]:
+    products = -signal.fftconvolve(changes, changes[::-1])  # a mirror turns an edge round
+    yield from (2 * lag for lag in _lags(changes, products.max(axis=1)))
 
-    That is like a full turn of some other object, but its pairs also match without the mirror.
+
+def _lags(changes: NDArray, products: NDArray) -> Iterator[float]:
+    """Yield the first lag at which the `changes` correlate nearly best, and the best one."""
+    count = len(changes)
+    energies = np.sum(changes**2, axis=1)
+    shared = (np.cumsum(energies) + np.cumsum(energies[::-1]))[::-1] / 2
+    alike = products[count - 1 :] / (shared + _ROUNDING * shared[0])
+    peaks = signal.find_peaks(alike, height=_ALIKE / 2, prominence=_ALIKE / 4)[0]
+    peaks = peaks[peaks >= _FEWEST_VIEWS // 2]
+    if not peaks.size:
+        return
+    # A few views may be alike by chance, so a lag counts for more the more of them it pairs.
+    weighted = alike[peaks] * (count - peaks) ** 0.25
+    for lag in {peaks[weighted.argmax()], peaks[alike[peaks].argmax()]}:
+        below, peak, above = alike[lag - 1 : lag + 2]
+        yield lag + (below - above) / (2 * (below - 2 * peak + above))
+
+
+def _grouped(count: int, proposed: list[float]) -> list[list[float]]:
+    """Group the periods that differ only in details. A proposal near a usual turn is that turn."""
+    groups: list[list[float]] = [[2 * count, 2 * count - 2], [count, count - 1]]
+    usual = np.ravel(groups)
+    for period in proposed:
+        if (np.abs(period - usual) < usual / count).any():
+            continue
+        if near := [group for group in groups if abs(period / group[0] - 1) < _SAME_TURN]:
+            near[0].append(period)
+        else:
+            groups.append([period])
+    return groups
+
+
+def _judged(data: NDArray, live: NDArray, periods: list[float]) -> _Candidate:
+    """Return the best of some periods that are near each other, judged on the same views."""
+    chosen = chosen_views(2 * np.pi / periods[0] * live)
+    views = Views.of(data[chosen], 2 * np.pi / periods[0] * live[chosen])
+    first = views.best_axis()
+
+    def at(period: float) -> Views:
+        return views.with_angles(2 * np.pi / period * live[chosen])
+
+    @cache
+    def evidence(period: float) -> float:
+        verdict = first and at(period).near(first.center)
+        return verdict.for_turn if verdict else -np.inf
+
+    best = max(periods, key=evidence)
+    return _Candidate(evidence(best), best, periods, evidence, lambda p: at(p).centroid_error())
+
+
+def _settled(winner: _Candidate, count: int) -> float:
+    """Refine a period that a lag proposed, and prefer a usual one if the views leave room."""
+    periods = list(winner.variants)
+    if winner.period not in (2 * count, 2 * count - 2, count, count - 1):
+        best = winner.period
+        for step in _REFINEMENTS:
+            best = max(best, best - step, best + step, key=winner.judge)
+        periods += [best, round(best)]
+    # Where the views only move, a step more at the end looks much like a shifted axis.
+    most = max(map(winner.judge, periods))
+    periods = [period for period in periods if winner.judge(period) > most / _LEEWAY - CLEAR]
+    errors = [winner.centroid_error(period) for period in periods]
+    pairs = zip(periods, errors, strict=True)
+    periods = [period for period, error in pairs if error <= _OFF_SINUSOID * min(errors)]
+    return max(periods, key=lambda period: (_usualness(count, period), winner.judge(period)))
+
+
+def _usualness(count: int, period: float) -> int:
+    """Rank a period: a round step is the most usual, and then a turn without its end point."""
+    step = 360 / period
+    is_round = np.isclose(100 * step, round(100 * step), rtol=0, atol=1e-6) and step <= _FINE_STEP
+    is_open = period in (count, 2 * count)
+    return 2 * is_round + is_open
+
+
+def _may_be_fourfold(data: NDArray, live: NDArray, period: float) -> bool:
+    """Tell whether the views come again unmirrored after what is taken for half a turn.
+
+    An oblong object does that, but so does a square one that turns half as far.
     """
-    unmirrored = sample.difference(sample.early, sample.late)
-    alike = unmirrored < _COMPARABLE * opposites + _NEGLIGIBLE
-    return alike and not _is_oblong(sample.early, sample.late)
+    moving = filled(data) - np.nanmean(data, axis=0)
 
+    def repeats_after(lag: int) -> bool:
+        early = np.flatnonzero(np.isin(live + lag, live))
+        change = moving[early] - moving[np.searchsorted(live, live[early] + lag)]
+        return len(early) >= len(live) / 4 and bool(np.var(change) < np.var(moving) / 5)
 
-def _swings_through_full_turn(sample: _Sample) -> bool:
-    """Tell whether the path of the centroids fits a full turn about as well as a half one."""
-    pairs = np.r_[sample.early, sample.late]
-    progress = sample.places / (sample.views - 0.5)  # midway between having an end point and not
-    half = _off_sinusoid(pairs, progress, _HALF)
-    full = _off_sinusoid(pairs, progress, _FULL)
-    return full < _COMPARABLE * half + _CENTROID_ERROR
-
-
-def _settle_end_point(sample: _Sample, turn: _Turn) -> tuple[bool, str]:
-    """Tell whether the last view is the end point, and why the views are taken for this turn."""
-    first = "the first mirrored" if turn.degrees == _HALF else "the first"
-    if turn.closed is not None:
-        relation = "is" if turn.closed else "leads on to"
-        return turn.closed, f"the last view {relation} {first}"
-    reason = f"the last view is like {first}"
-    closed = _swings_to_end(filled(sample.raw), sample.places, sample.views, turn.degrees)
-    if closed is not None:
-        return closed, reason
-    if _has_round_step(turn.degrees, sample.views):
-        return True, f"{reason}, and that makes the step a round number"
-    return False, reason
-
-
-def _apart(first: NDArray, second: NDArray) -> float:
-    """Return the mean squared difference of views, but for their levels, which a beam changes."""
-    return float(np.var(first - second, axis=-1).mean())
-
-
-def _mirrored(first: NDArray, second: NDArray, shift: float) -> tuple[NDArray, NDArray]:
-    """Return what `first` shares with the mirror image of `second`, moved by `shift` bins."""
-    bins = first.shape[1]
-    shared = np.abs(np.arange(bins) - shift - (bins - 1) / 2) <= (bins - 1) / 2
-    moved = ndimage.shift(second[:, ::-1], (0, shift), mode="nearest")
-    return first[:, shared], moved[:, shared]
-
-
-def _off_sinusoid(chosen: NDArray, progress: NDArray, turn: float) -> float:
-    """Return how far, in bins, the centroids of some views are from turning about an axis."""
-    shadows = chosen - chosen.min(axis=1, keepdims=True)
-    centroids = shadows @ np.arange(chosen.shape[1]) / np.maximum(shadows.sum(axis=1), 1e-300)
-    angles = np.deg2rad(turn) * progress
-    design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-    return float(np.std(centroids - design @ np.linalg.lstsq(design, centroids)[0]))
-
-
-def _swings_to_end(chosen: NDArray, places: NDArray, views: int, turn: float) -> bool | None:
-    """Tell from the path of the centroids whether the last view ends the turn, if that is clear."""
-    closed, short = (_off_sinusoid(chosen, places / (views - k), turn) for k in (1, 0))
-    return None if max(closed, short) <= 1.5 * min(closed, short) + 1e-4 else closed < short
-
-
-def _has_round_step(turn: float, views: int) -> bool:
-    """Tell whether a fine step is a round number of degrees only with the end point included."""
-    closed, short = (100 * turn % steps == 0 for steps in (views - 1, views))
-    return closed and not short and turn <= _FINE_STEP * (views - 1)
-
-
-def _is_oblong(early: NDArray, late: NDArray) -> bool:
-    """Tell whether the width of the shadow changes, and in the same way in both halves."""
-    weights = np.linspace(-1, 1, early.shape[1]) ** 2
-    first, second = early @ weights, late @ weights
-    return bool(np.var(first + second) > 10 * np.var(first - second) + (0.02 * first.mean()) ** 2)
-
-
-def _is_same_view(
-    head: NDArray, tail: NDArray, by_noise: float, movable: bool = False
-) -> bool | None:
-    """Tell whether the last view is the first again or a step before it; ``None`` if unclear.
-
-    Args:
-        head: The views 0, 1 and some later ones.
-        tail: The same, counted from the end.
-        by_noise: The mean squared difference that noise makes between two views.
-        movable: Whether `tail` may be out of place along the detector, so that only changes of
-            shape count.
-    """
-    onward = head[2:] - head[1]
-    before = tail[1] - tail[2:]
-    changes = np.vstack([head[0] - tail[0], head[1] - head[0], tail[0] - tail[1], onward, before])
-    ignored = [np.ones(head.shape[1])]
-    if movable:
-        ignored.append(np.gradient(head[0] + tail[0]))
-    size = np.sum(changes[1:3] ** 2)
-    changes -= changes @ np.linalg.pinv(ignored) @ ignored
-    seam, first, last = changes[:3]
-    if first @ first + last @ last < 0.1 * size:
-        return None  # the views only move, so a step is like a shift of the axis
-    step = min(first @ first, last @ last)
-    if seam @ seam < 0.55 * step:
-        return True
-    # Noise hides so small a step, unless it is measured along the way that the views change.
-    lengths = np.linalg.norm(changes[3:], axis=1, keepdims=True)
-    onward, before = np.split(changes[3:] / np.where(lengths > 0, lengths, 1), 2)
-    best = np.argmax(agreement := np.sum(onward * before, axis=1))
-    steps = first @ before[best] + last @ onward[best]
-    noise = np.sqrt(seam @ seam / len(seam) * 3.5 * max(1, len(seam) / 200))
-    if agreement[best] <= 0.4 or steps <= 4 * noise:
-        return False if step > 4 * by_noise * len(seam) else None
-    return bool(abs(seam @ (onward + before)[best]) < 0.4 * steps)
+    widths = moving @ np.linspace(-1, 1, data.shape[1]) ** 2
+    is_oblong = np.var(widths) > np.var(moving) * data.shape[1] / 20
+    return repeats_after(round(period / 2)) and not (is_oblong or repeats_after(round(period / 4)))

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from .._prepare.center import agreed_center, estimate_centers
-from .._prepare.centroids import Estimate
+from .._prepare.center import DOUBTFUL, Estimate, agreed_center, estimate_centers
 from .._prepare.tilt import fit_axis
 from .._scans.sinograms import Scan, across_detector
 from .source import SAMPLE_ROWS, Source
@@ -25,6 +24,7 @@ class Axis(NamedTuple):
     center: float  # in the middle of the rows
     fitted_tilt: float | None = None  # in bins a row
     by_other_rows: bool = False  # whether rows that are not selected gave it
+    by_file: bool = False  # whether the file did
 
 
 def find_axis(
@@ -39,35 +39,47 @@ def find_axis(
         distance: From a fan's source to its detector in bins.
         tilt: Bins by which the axis moves from row to row, or ``None`` to fit that too.
     """
-    rows = list(sample.values())
+    offset = source.geometry.axis_offset
+    stated = None if offset is None else (source.shape[2] - 1) / 2 + offset
+    estimates: dict[int, Estimate] = {}
+    failure = None
+    try:
+        estimates = estimate_centers(sample.values(), angles, distance, stated)
+    except ValueError as error:
+        failure = error
     if source.scan is not None and len(source.rows) == 1:
-        center = _by_other_rows(source.scan, rows[0], angles, distance)
+        center = _by_other_rows(source.scan, estimates.get(0), angles, distance)
         if center is not None:
             return Axis(center, by_other_rows=True)
+    best = min(estimates.values(), key=lambda estimate: estimate.error, default=None)
+    if stated is not None and (best is None or (best.error > DOUBTFUL and _agrees(stated, best))):
+        return Axis(stated, by_file=True)
+    if failure is not None:
+        raise failure
+
     places = source.from_middle[list(sample)]
     if tilt is None:
-        line = fit_axis(rows, places.tolist(), angles, distance)
+        line = fit_axis(estimates, places.tolist())
         return Axis(line.center, fitted_tilt=line.slope)
     in_the_middle = [
         estimate._replace(center=estimate.center - tilt * places[index])
-        for index, estimate in estimate_centers(rows, angles, distance).items()
+        for index, estimate in estimates.items()
     ]
     return Axis(agreed_center(in_the_middle))
 
 
-def _by_other_rows(scan: Scan, row: NDArray, angles: NDArray, distance: float) -> float | None:
-    """Find the axis of the one selected `row` of a scan from the others, if its own is in doubt."""
+def _by_other_rows(
+    scan: Scan, own: Estimate | None, angles: NDArray, distance: float
+) -> float | None:
+    """Find the axis of the one selected row of a scan from the others, if its `own` is in doubt."""
     others = across_detector(scan, SAMPLE_ROWS)
     if len(others) < _FEWEST_OTHERS:
         return None
-    own = None
-    with suppress(ValueError):  # the row shows no object
-        own = estimate_centers([row], angles, distance)[0]
     if own is not None and own.error < _CLEAR_AXIS:
         return None
     with warnings.catch_warnings(), suppress(ValueError, UserWarning):
         warnings.simplefilter("error", UserWarning)  # the others are in doubt as well
-        line = fit_axis(others[:], others.rows, angles, distance)
+        line = fit_axis(estimate_centers(others[:], angles, distance), others.rows)
         center = line.at(scan.rows[0])
         if own is None or _agrees(center, own):
             return center

@@ -57,7 +57,7 @@ def warn_of_outcome(outcome: Outcome, settings: Settings, shape: tuple[int, ...]
     if excluded := sum(outcome.excluded):
         warnings.warn(
             f"{excluded} of {rows * views * bins} values were not measured (NaN, dead pixels, or "
-            "counts at or below the dark level) and were left out of the data term.",
+            "counts with no beam) and were left out of the data term.",
             stacklevel=3,
         )
 

@@ -1,5 +1,6 @@
 """The settings that the slices of a volume share, settled once from a few of its rows."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,10 +50,6 @@ def make_plan(source: Source, angles: NDArray, given: Settings, tilt: float | st
     """Settle from the data what the `given` settings and `tilt` leave open."""
     plan = Plan(check_settings(source.shape[1:], angles, given), checked_tilt(tilt))
     arc = covered_arc(angles)
-    # Less than a half turn of a fan hardly shows its axis.
-    if plan.settings.is_fan and is_auto(given.center) and arc.span < np.pi:
-        plan = _with_stated_axis(plan, source)
-
     needs_direction = plan.settings.is_fan and is_auto(given.direction)
     needs_axis = is_auto(plan.settings.center)
     needs_size = given.size is None and arc.full  # only a full turn can be a half acquisition
@@ -74,17 +71,6 @@ def checked_tilt(tilt: float | str) -> float:
     return 0.0 if is_auto(tilt) else number("tilt", tilt)
 
 
-def _with_stated_axis(plan: Plan, source: Source) -> Plan:
-    """Take the axis from the file, if that states one."""
-    offset = source.geometry.axis_offset
-    if offset is None:
-        return plan
-    middle = (source.shape[2] - 1) / 2
-    center = round(middle + offset, _CENTER_DECIMALS)
-    note = f"Rotation axis: at bin {center:.2f}, as the file has it."
-    return plan.settle("center", replace(plan.settings, center=center), note)
-
-
 def _with_direction(plan: Plan, rows: list[NDArray], angles: NDArray, stated: int | None) -> Plan:
     """Take the direction of a fan from its views, or else from the file, which `stated` it."""
     settings = plan.settings
@@ -100,6 +86,11 @@ def _with_direction(plan: Plan, rows: list[NDArray], angles: NDArray, stated: in
     else:
         direction = 1
         reason = "by default, since the views do not show it"
+        warnings.warn(
+            "The views fit both directions of rotation, so 1 is taken. If the image is mirrored or "
+            "distorted, give direction (--direction) as -1.",
+            stacklevel=4,
+        )
     note = f"Direction of rotation: {direction}, {reason}."
     return plan.settle("direction", replace(settings, direction=direction), note)
 
@@ -122,6 +113,8 @@ def _with_found_axis(
     else:
         how = ""
     note = f"Rotation axis: found at bin {axis.center:.2f}{how}."
+    if axis.by_file:
+        note = f"Rotation axis: at bin {axis.center:.2f}, as the file has it."
     center = round(axis.center, _CENTER_DECIMALS)
     return plan.settle("center", replace(settings, center=center), note)
 

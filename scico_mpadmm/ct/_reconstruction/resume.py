@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ... import __version__
-from .._scans.sinograms import Scan, as_first_released
+from .._scans.sinograms import Scan, as_read_before, reader_of
 from .checks import check_settings
 from .plan import Plan, checked_tilt
 from .settings import Settings, is_auto
@@ -62,17 +62,20 @@ def is_centered(earlier: dict[str, Any] | None) -> bool:
 
 
 def as_read_then(scan: Scan, angles: NDArray, earlier: dict[str, Any]) -> tuple[Scan, NDArray]:
-    """Return the scan and the angles with which the first release began the `earlier` run."""
-    then = as_first_released(scan)
-    if not np.array_equal(angles, scan.angles) or then.angles.tolist() != earlier.get("angles"):
-        return then, angles
-    if not np.allclose(then.angles, angles):
+    """Return the scan as the `earlier` run read it, and its angles if they were not given."""
+    if "centered" not in earlier:
+        scan = as_read_before(scan, levelled=not is_from_first_release(earlier))
+    then = np.array(earlier.get("angles", ()))
+    are_inferred = reader_of(scan).file.angles_inferred and np.array_equal(angles, scan.angles)
+    if not are_inferred or then.shape != angles.shape:
+        return scan, angles
+    if not np.allclose(then, angles):
         warnings.warn(
-            "The unfinished run took the scan for an even half turn, and goes on with that. To "
-            "use the angles that are now inferred, delete its folder and start afresh.",
+            f"The unfinished run has angles up to {np.rad2deg(then.max()):.5g} degrees, and goes on "
+            "with those. To use the ones that are now inferred, delete its folder and start afresh.",
             stacklevel=3,
         )
-    return then, then.angles
+    return scan, then
 
 
 def resumed_plan(

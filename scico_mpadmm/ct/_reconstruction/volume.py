@@ -16,7 +16,7 @@ from .outcome import warn_of_outcome
 from .output import check_outputs
 from .partial import PartialRun
 from .plan import make_plan
-from .resume import as_read_then, is_centered, is_from_first_release, resumed_plan
+from .resume import as_read_then, is_centered, resumed_plan
 from .run import Run
 from .source import Source
 
@@ -108,7 +108,7 @@ def reconstruct_volume(
     earlier = partial.earlier_run()
     if isinstance(sinograms, Scan):
         _protect_scan(sinograms, output)
-        if earlier is not None and is_from_first_release(earlier):
+        if earlier is not None:
             sinograms, angles = as_read_then(sinograms, angles, earlier)
     source = Source(sinograms, chunk_size)
     given = given_settings(source, angles, {"centered": is_centered(earlier), **settings})

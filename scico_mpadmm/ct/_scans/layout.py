@@ -1,4 +1,4 @@
-"""Which axis holds the views, which the rows, and whether its values are counts."""
+"""Which axis holds the views, and which the rows."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,6 @@ _SAMPLED = 12  # frames and rows, of a stack whose layout is in doubt
 _FEWEST_VIEWS = 4
 _LEVEL_SUM = 0.03  # of the variance of a change, up to which its mean over the bins counts as none
 _ROUNDING = 1e-8  # of the variance of the values, below which a change is none
-_MOST_ATTENUATION = 50  # far beyond any line integral that can be measured
 
 
 def find_axes(
@@ -111,40 +110,6 @@ def _view_axis_of_sinogram(values: NDArray) -> tuple[int, str]:
 
 def _spread(values: NDArray) -> float:
     return float(np.ptp(np.percentile(values, [5, 95]))) if values.size else 0.0
-
-
-def looks_like_counts(sinograms: NDArray) -> bool | None:
-    """Tell counts, which are highest in the air, from line integrals, which are lowest there.
-
-    Args:
-        sinograms: A sample of the scan, (rows, views, bins).
-
-    Returns:
-        ``None`` if neither end of the detector is clearly in the air.
-    """
-    samples = sinograms.reshape(-1, sinograms.shape[-1]).astype(np.float64)
-    profile = finite_mean(samples, 0)
-    profile = profile[np.isfinite(profile)]
-    if profile.size < 8:
-        return None
-    width = max(2, profile.size // 20)
-    ends = np.array([np.median(profile[:width]), np.median(profile[-width:])])
-    low, high = np.percentile(profile, [3, 97])
-    if high - low <= 5 * np.median(np.abs(np.diff(profile))):
-        return None
-    if low >= 0 and ends.min() > high - 0.25 * (high - low):
-        return True
-    if np.median(profile) <= 0 or ends.max() < low + 0.25 * (high - low):
-        return False
-    # The object covers one end. The other is air: at zero in line integrals, on top in counts.
-    if ends.min() < 0.002 * high:
-        return False
-    bright = ends.max()
-    if low > 0 and bright > high - 0.1 * (high - low):
-        whole = np.all(np.nan_to_num(samples, posinf=0, neginf=0) % 1 == 0)
-        if whole or bright > _MOST_ATTENUATION or abs(bright - 1) < 0.02:
-            return True
-    return None
 
 
 def turns_about_rows(stack: Stack) -> bool:

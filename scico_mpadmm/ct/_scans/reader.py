@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._prepare.preprocess import line_integrals
+from .._prepare.values import Unlit
 from .contents import Geometry
 from .fields import Fields
 from .stack import RowReader, Stack
@@ -19,16 +20,21 @@ class ScanFile:
     Attributes:
         data: The measurements.
         fields: The frames that normalise counts; ``None`` for line integrals.
+        unlit: The counts that had no beam; ``None`` for line integrals.
         air: The level to take from each view, if the beam is levelled.
         geometry: What the file states of its scanner.
         angles_inferred: Whether the angles came from the views or from the names of files.
+        as_stored: The file with its flips and its unlit counts left in, if it has any. Runs that
+            earlier releases began read it so.
     """
 
     data: Stack
     fields: Fields | None
+    unlit: Unlit | None
     air: NDArray | None
     geometry: Geometry
     angles_inferred: bool
+    as_stored: "ScanFile | None" = None
 
 
 class ScanReader:
@@ -51,6 +57,8 @@ class ScanReader:
     def read(self, rows: range) -> NDArray:
         """Read `rows` as ``float32`` line integrals, with NaN for what was not measured."""
         block = self._data.read(rows)
+        if self.file.unlit is not None:
+            block = self.file.unlit.blank(block, self._views)
         if self.file.fields is not None:
             flats = None if self._flats is None else self._flats.read(rows)
             darks = None if self._darks is None else self._darks.read(rows)

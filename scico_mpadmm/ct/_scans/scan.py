@@ -1,6 +1,8 @@
 """Opening a scan, and inferring from a few of its rows what the file leaves unsaid."""
 
 import os
+import warnings
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -8,14 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._prepare.beam import air_levels
 from .._prepare.preprocess import finite_mean, line_integrals
-from .._prepare.turn import infer_turn
+from .._prepare.turn import Turn, infer_turn
+from .._prepare.values import SURE, Unlit, find_unlit, score_as_counts
 from . import angles as angle_sources
 from .angles import HALF_TURN, Angles
 from .contents import Contents
 from .detector import part_of_detector
 from .fields import Fields, find_frames, replace_frames, some, without_blanks
 from .formats import open_contents, read_angles, split_source
-from .layout import find_axes, looks_like_counts, turns_about_rows
+from .layout import find_axes, turns_about_rows
 from .lengths import describe
 from .reader import ScanFile
 from .sinograms import Scan
@@ -52,7 +55,7 @@ def load_scan(
             a file that holds several scans. For a folder, how the names of its series begin.
         angles: An array, a text or ``.npy`` file, or a range: ``"0:180"`` is divided evenly among
             the views and ``"0:180:0.5"`` has a step. Neither includes its end. By default the
-            file's own angles, or else the even half or full turn that the views show.
+            file's own angles, or else the even ones that the views show.
         angle_unit: Unit of the angles. :attr:`Scan.angles` is in radians either way.
         view_axis: Axis of the stored array that holds the views. The others are the frames' rows
             and columns.
@@ -92,38 +95,40 @@ def load_scan(
     if _is_horizontal(contents, data, rotation_axis, notes):
         data, frames = data.turned(), [stack and stack.turned() for stack in frames]
     geometry, kept_rows, kept_bins = part_of_detector(contents, data, bins, notes)
+    stored = data, frames
     data = data.within(kept_rows, kept_bins)
     frames = [stack and stack.within(kept_rows, kept_bins) for stack in frames]
     rows, views, width = data.shape
     radians, angle_note = stated.in_radians(views, None if stated is HALF_TURN else angle_unit)
 
     # Reading a sample now also shows up a codec that is not installed.
-    sampled = spread_over(rows, _SAMPLE_ROWS)
-    sample = data.read(sampled)
-    counts, why = _holds_counts(contents, sample, values, any(frames))
-    fields, value_note = None, f"Values: line integrals{why}."
-    if counts:
-        fields = without_blanks(frames[0], frames[1], sampled, sample)
+    raw = data.read(spread_over(rows, _SAMPLE_ROWS))
+    counts, why = _holds_counts(contents, raw, values, any(frames))
+    unlit = find_unlit(raw, with_flats=frames[0] is not None) if counts else None
+    notes += _describe_unlit(unlit)
+    fields, sample, air = _normalised(data, frames, raw, unlit, level_beam, notes)
+    value_note = f"Values: line integrals{why}."
+    if fields is not None:
         value_note = f"Values: counts{why}, normalised by {fields.description}."
-        sample = line_integrals(sample, *(s.read(sampled) if s else None for s in fields[:2]))
-    air = _air_to_level(sample, fields, notes) if level_beam else None
     if stated is HALF_TURN and (turn := infer_turn(finite_mean(sample, 0))):
-        radians, inference = turn
-        kind = "full" if radians[-1] > 1.5 * np.pi else "half"
-        angle_note = f"{inference} Give --angles if this is not an even {kind} turn."
+        radians, angle_note = turn.angles, _describe_turn(turn)
 
     shape_note = (
         f"Scan: {views} views of {width} bins in {some(rows, 'row')}. "
         f"Axis {axes[-2]} holds the views, {reason}."
     )
     angles_inferred = stated is HALF_TURN or stated.from_names
-    file = ScanFile(data, fields, air, geometry, angles_inferred)
+    file = ScanFile(data, fields, unlit, air, geometry, angles_inferred)
+    if bins is None and (
+        data.array is not stored[0].array or any(np.any(part) for part in unlit or ())
+    ):
+        file = replace(file, as_stored=_as_stored(file, *stored, level_beam))
     return Scan(
         path,
         radians,
         range(rows),
         range(views),
-        notes=(shape_note, angle_note, value_note, *notes, *describe(contents.geometry)),
+        notes=(shape_note, angle_note, value_note, *notes, *describe(geometry)),
         _file=file,
     )
 
@@ -168,15 +173,71 @@ def _holds_counts(
         return values != "line-integrals", ""
     if contents.values is not None:
         return contents.values == "counts", ", as the format has them"
-    middle = len(sample) // 2
-    for rows in (sample[middle : middle + 1], sample):
-        if (seen := looks_like_counts(rows)) is not None:
-            return (
-                seen,
-                f" (inferred: the air at the detector's end is {'high' if seen else 'low'})",
-            )
-    positive_integers = sample.dtype.kind in "iu" and np.percentile(sample, 25) > 0
-    return bool(contents.counts or positive_integers), " (assumed: give --values if that is wrong)"
+    score, matters = score_as_counts(sample, contents.counts)
+    if abs(score) >= SURE:
+        return score > 0, " (inferred)"
+    if matters:
+        warnings.warn(
+            f"The values may be counts or line integrals, and are taken as the "
+            f"{'former' if score > 0 else 'latter'}. If that is wrong, give values (--values).",
+            stacklevel=3,
+        )
+    return score > 0, " (assumed: give --values if that is wrong)"
+
+
+def _normalised(
+    data: Stack,
+    frames: list[Stack | None],
+    raw: NDArray,
+    unlit: Unlit | None,
+    level_beam: bool,
+    notes: list[str],
+) -> tuple[Fields | None, NDArray, NDArray | None]:
+    """Return the flats and darks, the `raw` sample as line integrals, and the level of its air.
+
+    The values are line integrals already if `unlit` is ``None``.
+    """
+    fields = None
+    sample = raw
+    if unlit is not None:
+        sampled = spread_over(data.shape[0], _SAMPLE_ROWS)
+        fields = without_blanks(frames[0], frames[1], sampled, raw)
+        flats, darks = (stack.read(sampled) if stack else None for stack in fields[:2])
+        sample = line_integrals(unlit.blank(raw, range(data.shape[1])), flats, darks)
+    return fields, sample, _air_to_level(sample, fields, notes) if level_beam else None
+
+
+def _as_stored(
+    file: ScanFile, data: Stack, frames: list[Stack | None], level_beam: bool
+) -> ScanFile:
+    """Return `file` with these stacks, which are not flipped back, and with no count left out."""
+    raw = data.read(spread_over(data.shape[0], _SAMPLE_ROWS))
+    unlit = file.unlit and Unlit(*map(np.zeros_like, file.unlit))
+    fields, _, air = _normalised(data, frames, raw, unlit, level_beam, [])
+    return replace(file, data=data, fields=fields, unlit=unlit, air=air)
+
+
+def _describe_unlit(unlit: Unlit | None) -> list[str]:
+    notes = []
+    if unlit is not None and unlit.bins.any():
+        first, *_, last = np.flatnonzero(~unlit.bins)
+        notes.append(f"Borders: only bins {first} to {last} are used, as the others are dark.")
+    if unlit is not None and unlit.views.any():
+        notes.append(f"Beam off: in {some(unlit.views.sum(), 'view')}, which will not be used.")
+    return notes
+
+
+def _describe_turn(turn: Turn) -> str:
+    """Say which angles were inferred, and warn if they are in doubt."""
+    angles = f"0 to {np.rad2deg(turn.angles[-1]):.5g} degrees, {turn.words}"
+    if not turn.doubtful:
+        return f"Angles: {angles}, as the views show. Give --angles if that is wrong."
+    warnings.warn(
+        f"The scan states no angles, and its views leave them in doubt. They are taken as {angles}. "
+        "If that is wrong, give angles (--angles).",
+        stacklevel=3,
+    )
+    return f"Angles: {angles}, which is a guess (see --angles)."
 
 
 def _air_to_level(sample: NDArray, fields: Fields | None, notes: list[str]) -> NDArray | None:

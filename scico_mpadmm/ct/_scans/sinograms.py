@@ -7,7 +7,6 @@ from pathlib import Path
 
 from numpy.typing import NDArray
 
-from .angles import HALF_TURN
 from .contents import Geometry
 from .lengths import lengths_of
 from .reader import ScanFile, ScanReader
@@ -112,14 +111,11 @@ def length_unit(scan: Scan, bin_size: float | None) -> str | None:
     return stated_geometry(scan).unit
 
 
-def as_first_released(scan: Scan) -> Scan:
-    """Return `scan` as the first release read it: not levelled, and by default a half turn."""
+def as_read_before(scan: Scan, levelled: bool) -> Scan:
+    """Return `scan` as earlier releases read it, of which the first did not level the beam."""
     file = reader_of(scan).file
-    angles = scan.angles
-    if file.angles_inferred:
-        half_turn, _ = HALF_TURN.in_radians(file.data.shape[1], None)
-        angles = half_turn[scan.views]
-    return replace(scan, angles=angles, _file=replace(file, air=None))
+    file = file.as_stored or file
+    return replace(scan, _file=file if levelled else replace(file, air=None))
 
 
 def _narrow(available: range, part: int | slice, name: str) -> range:
