@@ -107,9 +107,9 @@ def agreed_center(estimates: Sequence[Estimate]) -> float:
         doubt = f"The rotation axis found at bin {center:.2f} may be off by a bin or more."
         if np.isinf(least):
             doubt = (
-                f"The views do not show the rotation axis. It is taken to be at bin {center:.2f}"
+                f"The views do not show the rotation axis. Bin {center:.2f} is a guess, which for "
+                "a fan is the middle of the detector."
             )
-            doubt += ", the middle of the detector." if center * 2 % 1 == 0 else "."
         advice = "If edges in the image are doubled or trail arcs, give center (--center)."
         warnings.warn(f"{doubt} {advice}", stacklevel=4)
     return center

@@ -22,7 +22,7 @@ _LOW = 24  # frequencies, from the lowest on, by which axes are proposed
 _HIGH = 24  # more of them, spread up to the highest, by which those are judged
 _HIGHEST = 0.7 * np.pi  # radians a bin; beyond it a detector's aliasing has too large a part
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples scatter evenly between whole numbers
-_FINALISTS = 3
+_FINALISTS = 3  # of the axes that the low frequencies suggest
 _OUTLYING = 0.1  # share of the contrast by which an outlier stands out, beyond the noise
 _MANY_OUTLIERS = 0.02  # share of the values, from which no one way of cleaning is trusted
 _SHARP = 0.03  # bins; so small an error shows that no outliers are left
@@ -37,12 +37,11 @@ _TEMPERING = 3  # the frequencies are not independent, so the evidence overstate
 
 
 class Verdict(NamedTuple):
-    """An axis, in bins, with its standard error, its evidence, and that for the angles."""
+    """An axis, in bins, with its standard error and its evidence."""
 
     center: float
     error: float
     evidence: float
-    for_turn: float
 
 
 class _Whole(NamedTuple):
@@ -149,10 +148,14 @@ class Views:
             )
         return best._replace(error=error)
 
-    def near(self, center: float) -> Verdict | None:
-        """Judge an axis that is known to within a bin or two."""
+    def for_turn(self, center: float) -> float:
+        """Return the evidence for the angles, given an axis that is right within a bin or two."""
         readings = self._centroid_and_readings()[1]
-        return _best_reading(readings, center, reach=2) if readings else None
+        if not readings:
+            return -np.inf
+        pairs = [(_refined(reading, center, reach=2), reading) for reading in readings]
+        verdict, reading = max(pairs, key=lambda pair: pair[0].evidence)
+        return reading.spectra(verdict.center, _HIGH).for_turn(verdict.center)
 
     def centroid_error(self) -> float:
         """Return the standard error of the axis by the centroids, which wrong angles raise."""
@@ -239,7 +242,7 @@ def _best_reading(readings: Sequence[_Reading], center: float, reach: float) -> 
 def _finalists(
     readings: Sequence[_Reading], proposed: Sequence[float], apart: float
 ) -> list[float]:
-    """Return the axes with the most evidence that are `apart` from each other and the `proposed`."""
+    """Return the best axes that are `apart` from each other, and not among the `proposed`."""
     peaks = sorted((peak for reading in readings for peak in _peaks(reading)), reverse=True)
     finalists: list[float] = []
     for _, center in peaks:
@@ -273,4 +276,4 @@ def _refined(reading: _Reading, center: float, reach: float) -> Verdict:
         weights = np.exp((evidence - evidence.max()) / _TEMPERING)
         error = max(error, np.sqrt(np.average((centers - center) ** 2, weights=weights)))
         reach = 2 * step
-    return Verdict(center, float(error), float(evidence.max()), spectra.for_turn(center))
+    return Verdict(center, float(error), float(evidence.max()))

@@ -17,15 +17,20 @@ from .judge import CLEAR, Views, chosen_views, live_part
 from .preprocess import bin_detector
 
 _FEWEST_VIEWS = 8  # with fewer, a neighbouring view is as unlike the first as any other
+_MOST_HALF_TURNS = 12  # a shorter lag is a pattern within the object
 _COARSE_BINS = 96  # on which lags are proposed
 _LAGS_A_SCAN = 60  # a view's change is taken over one such part of the scan
 _ALIKE = 0.5  # the correlation from which a lag is proposed
 _SAME_TURN = 0.02  # the share within which two candidates differ only in their details
 _SHORT_ARCS = 150, 120  # degrees. No view comes again on these, so they can only raise a doubt
 _SYMMETRY = 1.5  # the factor in evidence by which a turn must beat one that is half as far
-_OFF_SINUSOID = 1.5  # the factor by which the centroids must favour having an end point, or not
-_LEEWAY = 1.2  # the factor in evidence within which a more usual period is preferred
-_REFINEMENTS = 1.5, 0.75, 0.3, 0.15  # views by which a proposed period is moved
+_NEAR_SYMMETRY = 6  # the same if the centroids speak for the shorter one
+_OFF_SINUSOID = 1.5  # the factor by which the centroids must fit one period better than another
+_LEEWAY = 1.2  # the factor in evidence within which a more usual half turn is preferred
+_NEARLY_HALF = 0.95, 1.05
+_WHOLE = 0.2  # views, within which a period is taken for a whole number
+_MOST_MOVES = 3  # by each of these steps:
+_REFINEMENTS = 2, 0.5, 0.125  # views by which a proposed period is moved
 _FINE_STEP = 3  # degrees; up to this, noise may hide whether the last view is the end point
 _ROUNDING = 1e-8  # share of the views' variance below which a change means nothing
 
@@ -62,14 +67,15 @@ def infer_turn(sinogram: ArrayLike) -> Turn | None:
     data, live, _ = live_part(data)
     if len(live) < _FEWEST_VIEWS or (changes := _changes(data, live, count)) is None:
         return None
-    groups = _grouped(count, [*_repeating_periods(changes), *_mirroring_periods(changes)])
+    repeats = list(_repeating_periods(changes))
+    groups = _grouped(count, [*repeats, *_mirroring_periods(changes)])
     judged = [_judged(data, live, periods) for periods in groups]
     contenders = [one for one in judged if not any(_explains(other, one) for other in judged)]
     best, *others = sorted(contenders, key=lambda candidate: -candidate.evidence)
     rivals = (_judged(data, live, [count * 360 / arc]).evidence for arc in _SHORT_ARCS)
     if best.evidence < CLEAR or (best is judged[0] and max(rivals) > best.evidence):
         return _turn(count, 2 * count, doubtful=True)
-    period = _settled(best, count)
+    period = _settled(best, count, repeats)
     if _may_be_fourfold(data, live, period):
         return _turn(count, 2 * period, doubtful=True)
     is_close = any(best.evidence - other.evidence < CLEAR for other in others)
@@ -79,7 +85,11 @@ def infer_turn(sinogram: ArrayLike) -> Turn | None:
 def _explains(slower: _Candidate, faster: _Candidate) -> bool:
     """Tell whether the evidence for a turn may be no more than the symmetry of a slower object."""
     is_half = abs(slower.period / faster.period / 2 - 1) < 3 * _SAME_TURN
-    return is_half and slower.evidence > max(CLEAR, faster.evidence / _SYMMETRY)
+    if not is_half or slower.evidence < CLEAR:
+        return False
+    errors = [one.centroid_error(one.period) for one in (slower, faster)]
+    by_centroids = _OFF_SINUSOID * errors[0] < errors[1]
+    return faster.evidence < slower.evidence * (_NEAR_SYMMETRY if by_centroids else _SYMMETRY)
 
 
 def _turn(count: int, period: float, doubtful: bool) -> Turn:
@@ -124,7 +134,7 @@ def _lags(changes: NDArray, products: NDArray) -> Iterator[float]:
     shared = (np.cumsum(energies) + np.cumsum(energies[::-1]))[::-1] / 2
     alike = products[count - 1 :] / (shared + _ROUNDING * shared[0])
     peaks = signal.find_peaks(alike, height=_ALIKE / 2, prominence=_ALIKE / 4)[0]
-    peaks = peaks[peaks >= _FEWEST_VIEWS // 2]
+    peaks = peaks[peaks >= max(_FEWEST_VIEWS / 2, count / _MOST_HALF_TURNS)]
     if not peaks.size:
         return
     # A few views may be alike by chance, so a lag counts for more the more of them it pairs.
@@ -159,28 +169,40 @@ def _judged(data: NDArray, live: NDArray, periods: list[float]) -> _Candidate:
 
     @cache
     def evidence(period: float) -> float:
-        verdict = first and at(period).near(first.center)
-        return verdict.for_turn if verdict else -np.inf
+        return -np.inf if first is None else at(period).for_turn(first.center)
 
     best = max(periods, key=evidence)
     return _Candidate(evidence(best), best, periods, evidence, lambda p: at(p).centroid_error())
 
 
-def _settled(winner: _Candidate, count: int) -> float:
-    """Refine a period that a lag proposed, and prefer a usual one if the views leave room."""
+def _settled(winner: _Candidate, count: int, repeats: list[float]) -> float:
+    """Settle the details of a period, and prefer a usual one if the views leave room."""
+    is_half = winner.period in (2 * count, 2 * count - 2)
     periods = list(winner.variants)
-    if winner.period not in (2 * count, 2 * count - 2, count, count - 1):
-        best = winner.period
-        for step in _REFINEMENTS:
-            best = max(best, best - step, best + step, key=winner.judge)
-        periods += [best, round(best)]
-    # Where the views only move, a step more at the end looks much like a shifted axis.
+    if is_half:  # or a little more or less, which pairs too few views to show as a lag
+        nearly = max((winner.period * share for share in _NEARLY_HALF), key=winner.judge)
+        if winner.judge(nearly) > _LEEWAY * winner.evidence + CLEAR:
+            return _climbed(winner, nearly)
+    elif winner.period not in (count, count - 1):
+        # The lag of a repeat is exact. That of a mirror image trades off against the axis.
+        exact = [period for period in repeats if period in periods]
+        period = exact[0] if exact else _climbed(winner, winner.period)
+        return round(period) if abs(period - round(period)) < _WHOLE else period
+    # Where the views only move, a step more at the end of a half turn looks like a shifted axis.
+    leeway = _LEEWAY if is_half else 1
     most = max(map(winner.judge, periods))
-    periods = [period for period in periods if winner.judge(period) > most / _LEEWAY - CLEAR]
+    periods = [period for period in periods if winner.judge(period) > most / leeway - CLEAR]
     errors = [winner.centroid_error(period) for period in periods]
     pairs = zip(periods, errors, strict=True)
     periods = [period for period, error in pairs if error <= _OFF_SINUSOID * min(errors)]
     return max(periods, key=lambda period: (_usualness(count, period), winner.judge(period)))
+
+
+def _climbed(candidate: _Candidate, period: float) -> float:
+    for step in _REFINEMENTS:
+        for _ in range(_MOST_MOVES):
+            period = max(period, period - step, period + step, key=candidate.judge)
+    return period
 
 
 def _usualness(count: int, period: float) -> int:

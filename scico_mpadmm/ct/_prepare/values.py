@@ -109,7 +109,7 @@ def _by_the_ends(views: NDArray, shaded: NDArray) -> float | None:
         elif is_zero:
             score -= 5 * SURE
         elif height < 0.25:
-            score -= SURE / 2
+            score -= 0.75 * SURE if is_level else SURE / 2
         elif height > 0.75:
             score += SURE / 4
     return score

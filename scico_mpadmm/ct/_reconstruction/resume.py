@@ -71,8 +71,8 @@ def as_read_then(scan: Scan, angles: NDArray, earlier: dict[str, Any]) -> tuple[
         return scan, angles
     if not np.allclose(then, angles):
         warnings.warn(
-            f"The unfinished run has angles up to {np.rad2deg(then.max()):.5g} degrees, and goes on "
-            "with those. To use the ones that are now inferred, delete its folder and start afresh.",
+            f"The unfinished run has angles up to {np.rad2deg(then.max()):.5g} degrees, and goes "
+            "on with those. To use the ones that are now inferred, delete its folder.",
             stacklevel=3,
         )
     return scan, then

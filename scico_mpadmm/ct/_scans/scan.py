@@ -233,8 +233,8 @@ def _describe_turn(turn: Turn) -> str:
     if not turn.doubtful:
         return f"Angles: {angles}, as the views show. Give --angles if that is wrong."
     warnings.warn(
-        f"The scan states no angles, and its views leave them in doubt. They are taken as {angles}. "
-        "If that is wrong, give angles (--angles).",
+        f"The scan states no angles, and its views leave them in doubt. They are taken as "
+        f"{angles}. If that is wrong, give angles (--angles).",
         stacklevel=3,
     )
     return f"Angles: {angles}, which is a guess (see --angles)."
