@@ -77,8 +77,9 @@ with TemporaryDirectory() as folder:
 
 # %%
 # Reconstruct it. The TV weight, the penalty parameters and when to stop are left to the library.
+# The scan's ``geometry`` selects the model that suits measured data.
 
-result = ct.reconstruct(sinogram, angles, center="auto", nonnegative=True)
+result = ct.reconstruct(sinogram, angles, center="auto", nonnegative=True, **scan.geometry)
 print(*result.notes, sep="\n")
 print(f"TV weight {result.tv_weight:.2f}, misfit {result.misfit:.2f} times the noise.")
 print(f"{result.iterations} iterations; converged: {result.converged}.")
@@ -87,9 +88,8 @@ print(f"{result.iterations} iterations; converged: {result.converged}.")
 # Compare with the filtered back projection (FBP) of the same views. The penalty parameters are
 # those of the data, the TV and the non-negativity, in that order.
 
-A = ct.Radon(
-    result.image.shape, angles, dx=1, y0=-(result.center + 0.5), det_count=sinogram.shape[1]
-)
+detector = {"y0": -(result.center + 0.5), "det_count": sinogram.shape[1]}
+A = ct.Radon(result.image.shape, angles, dx=1, centered=True, **detector)
 images = {"FBP": A.fbp(np.nan_to_num(sinogram)), "ℓ1-TV": result.image}
 
 fig = plt.figure(figsize=(9, 6.5), layout="constrained")

@@ -56,7 +56,7 @@ def test_volume_with_what_was_inferred_and_left_out(capsys):
     assert settings_of("v.npy")["center"] == pytest.approx(11.5, abs=0.5)
     assert imread("v.PNG").std() > 0.1
     printed, warned = capsys.readouterr()
-    for fact in ("Axis 0 holds the views", "even half turn", "2 flats", "Rotation axis: found"):
+    for fact in ("Axis 0 holds the views", "a half turn", "2 flats", "Rotation axis: found"):
         assert fact in printed
     assert warned.startswith("scico-mpadmm: warning: 1 of 864 values") and warned.count("\n") == 1
 
@@ -64,7 +64,9 @@ def test_volume_with_what_was_inferred_and_left_out(capsys):
 def test_one_row_equals_the_call_from_python():
     assert run("-o x.npy --row 1 --every 2 --center 11.5") == 0
     sinogram = ct.load_scan("scan.h5")[1][::2]
-    assert_array_equal(np.load("x.npy"), ct.reconstruct(sinogram, half_turn(12), **QUICK).image)
+    assert_array_equal(
+        np.load("x.npy"), ct.reconstruct(sinogram, half_turn(12), centered=True, **QUICK).image
+    )
 
 
 def test_options_reach_the_solver():
@@ -75,7 +77,7 @@ def test_options_reach_the_solver():
     assert settings_of("x.npy") == {
         **{"size": 10, "pixel_size": 0.9, "tv_weight": 0.2, "binning": 2, "data_term": "l2"},
         **{"nonnegative": True, "center": 11, "penalty": "mpsra", **QUICK},
-        **{"rings": False, "bin_size": 0.5, "direction": -1},
+        **{"rings": False, "bin_size": 0.5, "direction": -1, "centered": True},
         **{"source_distance": None, "detector_distance": None},
     }
 

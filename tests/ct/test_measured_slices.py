@@ -174,3 +174,16 @@ def test_centred_footprints_give_a_better_image_of_exact_line_integrals(clean):
     centered = ct.reconstruct(clean.sinogram, HALF, centered=True)
     truth = el.image(OBJECT, BINS)
     assert el.error(centered.image, truth) < 0.75 * el.error(clean.image, truth)
+
+
+@pytest.mark.parametrize("stripes", [0, 0.01])
+def test_the_layers_of_a_centred_battery_are_not_erased_as_rings(stripes):
+    radii = np.arange(6, 23, 4)
+    layers = [el.disc(0, 0, r - inner, 0.02 - 0.02 * inner) for r in radii for inner in (0, 2)]
+    rng = np.random.default_rng(0)
+    sinogram = el.scan(layers, HALF, BINS, 23.8) + 0.005 * rng.standard_normal((VIEWS, BINS))
+    sinogram += stripes * rng.standard_normal(BINS)
+    image = ct.reconstruct(sinogram, HALF, center=23.8, tv_weight=1, centered=True).image
+    truth = el.image(layers, BINS)
+    inside = np.hypot(*np.mgrid[:BINS, :BINS] - 23.5) < 21
+    assert image[truth > 0.019].mean() - image[inside & (truth < 0.001)].mean() > 0.8 * 0.02

@@ -25,7 +25,9 @@ STACK, ANGLES = small_stack(5), half_turn(12)
 
 @pytest.fixture(scope="module")
 def expected():
-    return np.array([ct.reconstruct(sinogram, ANGLES, **QUICK).image for sinogram in STACK])
+    return np.array(
+        [ct.reconstruct(sinogram, ANGLES, centered=True, **QUICK).image for sinogram in STACK]
+    )
 
 
 @pytest.fixture

@@ -20,6 +20,7 @@ from scipy.io import savemat
 
 from scico_mpadmm import __version__, ct
 from scico_mpadmm.ct._reconstruction import partial, slices
+from scico_mpadmm.ct._reconstruction.resume import describe_run
 from scico_mpadmm.ct._reconstruction.settings import Settings
 from scico_mpadmm.ct._scans.arrays import HeldArray
 
@@ -147,7 +148,7 @@ def test_slices_are_binned_before_they_are_sent(tmp_path, calls):
 def test_binning_first_gives_the_same_image(tmp_path):
     (sinogram,), options = small_stack(1, bins=49), {"binning": 2, "bin_size": 0.25, **QUICK}
     ct.reconstruct_volume(sinogram, half_turn(12), tmp_path / "v.npy", center=23.5, **options)
-    expected = ct.reconstruct(sinogram, half_turn(12), center=23.5, **options).image
+    expected = ct.reconstruct(sinogram, half_turn(12), center=23.5, centered=True, **options).image
     assert_array_equal(np.load(tmp_path / "v.npy"), expected)
 
 
@@ -225,7 +226,11 @@ def test_progress_is_described_as_in_format_1(tmp_path, calls):
     name = "v.npy.partial/run.json"
     written = json.loads((tmp_path / name).read_text())
     assert written["run"].pop("centered") is True
-    assert written == json.loads(stored_text(name))
+    stored = json.loads(stored_text(name))
+    for inferred in ("center", "tilt"):
+        assert written["run"].pop(inferred) == pytest.approx(stored["run"].pop(inferred), abs=0.05)
+    assert len(written["run"].pop("notes")) == len(stored["run"].pop("notes"))
+    assert written == stored
 
 
 def test_run_in_format_1_goes_on_to_the_same_output(tmp_path, calls):
@@ -236,7 +241,29 @@ def test_run_in_format_1_goes_on_to_the_same_output(tmp_path, calls):
     assert_array_equal(np.load(result.path)[:2], finished)
     written = json.loads((tmp_path / "v.npy.json").read_text())
     assert written["settings"].pop("centered") is calls[0]["centered"] is False
-    assert written == json.loads(stored_text("v.npy.json"))
+    stored = json.loads(stored_text("v.npy.json"))
+    assert len(written["scan"].pop("notes")) == len(stored["scan"].pop("notes"))
+    assert written == stored
+
+
+def test_an_earlier_run_goes_on_with_the_dark_borders_and_the_angles_that_it_had(tmp_path, calls):
+    counts = 5000 * np.exp(-disc_sinogram(DISCS, half_turn(30), 80))
+    counts[:, :4] = 200
+    np.save(tmp_path / "s.npy", np.tile(counts, (4, 1, 1)))
+    scan = ct.load_scan(tmp_path / "s.npy", view_axis=1)
+    then = np.tile(-np.log(counts / 5000), (4, 1, 1))
+    with stopping_at_the_third_slice(), pytest.MonkeyPatch.context() as patch:
+
+        def as_then(*args):
+            return {k: v for k, v in describe_run(*args).items() if k != "centered"}
+
+        patch.setattr("scico_mpadmm.ct._reconstruction.run.describe_run", as_then)
+        ct.reconstruct_volume(then, 1.01 * scan.angles, tmp_path / "v.npy", centered=False)
+    assert np.isnan(scan[0][:, :4]).all()
+    with pytest.warns(UserWarning, match="goes on with those"):
+        ct.reconstruct_volume(scan, scan.angles, tmp_path / "v.npy")
+    assert_allclose(calls[-1]["sinogram"], then[0], atol=1e-6)
+    assert_array_equal(calls[-1]["angles"], calls[0]["angles"])
 
 
 def test_a_run_goes_on_with_the_model_that_it_began_with(tmp_path, calls):

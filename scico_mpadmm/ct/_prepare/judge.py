@@ -25,7 +25,7 @@ _GOLDEN = (5**0.5 - 1) / 2  # whose multiples scatter evenly between whole numbe
 _FINALISTS = 3  # of the axes that the low frequencies suggest
 _OUTLYING = 0.1  # share of the contrast by which an outlier stands out, beyond the noise
 _MANY_OUTLIERS = 0.02  # share of the values, from which no one way of cleaning is trusted
-_SHARP = 0.03  # bins; so small an error shows that no outliers are left
+_SHARP = 0.4  # bins; centroids with a smaller error than this have got rid of the outliers
 _BLANK = 0.1  # of the usual view's standard deviation
 _SHRINKING = 0.6  # of the overlap of opposite views, from one search to the next
 _NARROWEST = 2.5  # bins from the axis to the detector's end
@@ -141,7 +141,7 @@ class Views:
         close = [other for other in verdicts if other.evidence > best.evidence - CLEAR]
         spread = max(abs(other.center - best.center) for other in close)
         error = max(best.error, spread / 2) if best.evidence > CLEAR else np.inf
-        if fit and verdicts[0] in close and self._is_sharper(fit, verdicts[0], error):
+        if fit and verdicts[0] in close and self._is_sharper(fit, error):
             is_confirmed = verdicts[0].evidence > CLEAR and spread < nearby + 2 * verdicts[0].error
             return verdicts[0]._replace(
                 center=fit.center, error=fit.error if is_confirmed else error
@@ -162,14 +162,14 @@ class Views:
         fit = self._centroid_and_readings()[0]
         return np.inf if fit is None else fit.error
 
-    def _is_sharper(self, fit: Estimate, verdict: Verdict, error: float) -> bool:
+    def _is_sharper(self, fit: Estimate, error: float) -> bool:
         """Tell whether the centroids place an axis better than the judge, who has upheld it.
 
         Outliers that outlast the cleaning shift the evidence by more than it can tell.
         """
         if covered_arc(self.angles).full:
             return False
-        return fit.error < error or (len(self.versions) > 2 and verdict.error > _SHARP)
+        return fit.error < error or (len(self.versions) > 2 and fit.error < _SHARP)
 
     def _centroid_and_readings(self) -> tuple[Estimate | None, list[_Reading]]:
         """Return the best fit of the centroids, and the readings that are worth judging by."""

@@ -181,7 +181,9 @@ def _settled(winner: _Candidate, count: int, repeats: list[float]) -> float:
     periods = list(winner.variants)
     if is_half:  # or a little more or less, which pairs too few views to show as a lag
         nearly = max((winner.period * share for share in _NEARLY_HALF), key=winner.judge)
-        if winner.judge(nearly) > _LEEWAY * winner.evidence + CLEAR:
+        least_error = min(map(winner.centroid_error, periods))
+        is_better = winner.judge(nearly) > _LEEWAY * winner.evidence + CLEAR
+        if is_better and winner.centroid_error(nearly) <= _OFF_SINUSOID * least_error:
             return _climbed(winner, nearly)
     elif winner.period not in (count, count - 1):
         # The lag of a repeat is exact. That of a mirror image trades off against the axis.
@@ -210,7 +212,7 @@ def _usualness(count: int, period: float) -> int:
     step = 360 / period
     is_round = np.isclose(100 * step, round(100 * step), rtol=0, atol=1e-6) and step <= _FINE_STEP
     is_open = period in (count, 2 * count)
-    return 2 * is_round + is_open
+    return int(2 * is_round + is_open)
 
 
 def _may_be_fourfold(data: NDArray, live: NDArray, period: float) -> bool:
