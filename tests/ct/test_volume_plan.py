@@ -229,6 +229,7 @@ def test_progress_is_described_as_in_format_1(tmp_path, calls):
     stored = json.loads(stored_text(name))
     for inferred in ("center", "tilt"):
         assert written["run"].pop(inferred) == pytest.approx(stored["run"].pop(inferred), abs=0.05)
+    assert written["run"].pop("direction") == -stored["run"].pop("direction")  # then a default
     assert len(written["run"].pop("notes")) == len(stored["run"].pop("notes"))
     assert written == stored
 

@@ -25,7 +25,8 @@ _ADVICE = "Give center (--center)."
 _MOST_FAN_VIEWS = 180  # that are interpolated; more add time and no accuracy
 _SHORTEST_FAN_ARC = np.deg2rad(135)  # on less, a shifted axis is too like a shifted object
 _SORTINGS = 3  # of a fan's rays, each about the axis that the last has shown
-_DIRECTION_ROWS = 2
+_DIRECTION_ROWS = 2  # those whose views change most
+_CLEARLY_BETTER = 1.2  # the two directions of a parallel beam differ by less than this factor
 
 
 def find_center(
@@ -131,13 +132,14 @@ def find_direction(
         with suppress(ValueError):  # a blank row tells nothing
             usable.append(_usable_views(sinogram, angles))
     usable.sort(key=lambda part: -np.nanvar(np.diff(part[0], axis=0)))
-    lead = 0.0
+    evidence = {1: 0.0, -1: 0.0}
     for data, theta, first in usable[:_DIRECTION_ROWS]:
         known = None if center is None else center - first
-        for direction in (1, -1):
+        for direction in evidence:
             verdict = _judge_fan(data, direction * theta, distance, known)
-            lead += direction * verdict.evidence if verdict else 0
-    return int(np.sign(lead)) if abs(lead) > 2 * CLEAR else None
+            evidence[direction] += max(verdict.evidence, 0) if verdict else 0
+    worse, better = sorted(evidence, key=evidence.__getitem__)
+    return better if evidence[better] > _CLEARLY_BETTER * evidence[worse] + CLEAR else None
 
 
 def _usable_views(sinogram: ArrayLike, angles: ArrayLike) -> tuple[NDArray, NDArray, int]:

@@ -26,6 +26,7 @@ _FINALISTS = 3  # of the axes that the low frequencies suggest
 _OUTLYING = 0.1  # share of the contrast by which an outlier stands out, beyond the noise
 _MANY_OUTLIERS = 0.02  # share of the values, from which no one way of cleaning is trusted
 _SHARP = 0.4  # bins; centroids with a smaller error than this have got rid of the outliers
+_EXACT = 0.1  # and with one below this they need only not be refuted
 _BLANK = 0.1  # of the usual view's standard deviation
 _SHRINKING = 0.6  # of the overlap of opposite views, from one search to the next
 _NARROWEST = 2.5  # bins from the axis to the detector's end
@@ -142,10 +143,10 @@ class Views:
         spread = max(abs(other.center - best.center) for other in close)
         error = max(best.error, spread / 2) if best.evidence > CLEAR else np.inf
         if fit and verdicts[0] in close and self._is_sharper(fit, error):
-            is_confirmed = verdicts[0].evidence > CLEAR and spread < nearby + 2 * verdicts[0].error
-            return verdicts[0]._replace(
-                center=fit.center, error=fit.error if is_confirmed else error
-            )
+            own = verdicts[0]
+            is_confirmed = own.evidence > CLEAR and spread < nearby + 2 * own.error
+            is_sure = is_confirmed or fit.error < _EXACT
+            return Verdict(fit.center, fit.error if is_sure else error, own.evidence)
         return best._replace(error=error)
 
     def for_turn(self, center: float) -> float:
