@@ -171,7 +171,7 @@ def _estimate(
             return Estimate((np.shape(sinogram)[1] - 1) / 2, np.inf)
     else:
         chosen = chosen_views(theta)
-        verdict = Views.of(data[chosen], theta[chosen]).best_axis(stated)
+        verdict = Views.of(data[chosen], theta[chosen], thorough=True).best_axis(stated)
     if verdict is None:
         raise ValueError(
             "The rotation axis cannot be found: it takes several views at different angles that "

@@ -26,7 +26,8 @@ _FINALISTS = 3  # of the axes that the low frequencies suggest
 _OUTLYING = 0.1  # share of the contrast by which an outlier stands out, beyond the noise
 _MANY_OUTLIERS = 0.02  # share of the values, from which no one way of cleaning is trusted
 _SHARP = 0.4  # bins; centroids with a smaller error than this have got rid of the outliers
-_EXACT = 0.1  # and with one below this they need only not be refuted
+_STRAYING = 6  # standard errors by which outliers may move the peak of the evidence
+_EXACT = 0.1  # bins; centroids with a smaller error need only not be refuted
 _BLANK = 0.1  # of the usual view's standard deviation
 _SHRINKING = 0.6  # of the overlap of opposite views, from one search to the next
 _NARROWEST = 2.5  # bins from the axis to the detector's end
@@ -107,12 +108,12 @@ class Views:
         self._whole = masks, bare
 
     @classmethod
-    def of(cls, views: NDArray, angles: NDArray) -> "Views":
-        """Take views that may have gaps. They are cleaned in more ways the more outliers show."""
+    def of(cls, views: NDArray, angles: NDArray, thorough: bool = False) -> "Views":
+        """Take views that may have gaps. If `thorough`, many outliers are cleaned in many ways."""
         raw, clean = filled(views), cleaned(views)
         limit = _OUTLYING * np.ptp(np.percentile(clean, [1, 99])) + 4 * noise_level(clean)
         outliers = np.mean(np.abs(raw - clean) > limit)
-        if outliers > _MANY_OUTLIERS:
+        if thorough and outliers > _MANY_OUTLIERS:
             return cls([raw, clean, *list(despeckled(views))[1:]], angles)
         return cls([raw, clean] if outliers else [raw], angles)
 
@@ -142,7 +143,7 @@ class Views:
         close = [other for other in verdicts if other.evidence > best.evidence - CLEAR]
         spread = max(abs(other.center - best.center) for other in close)
         error = max(best.error, spread / 2) if best.evidence > CLEAR else np.inf
-        if fit and verdicts[0] in close and self._is_sharper(fit, error):
+        if fit and verdicts[0] in close and self._is_sharper(fit, verdicts[0], error):
             own = verdicts[0]
             is_confirmed = own.evidence > CLEAR and spread < nearby + 2 * own.error
             is_sure = is_confirmed or fit.error < _EXACT
@@ -163,14 +164,15 @@ class Views:
         fit = self._centroid_and_readings()[0]
         return np.inf if fit is None else fit.error
 
-    def _is_sharper(self, fit: Estimate, error: float) -> bool:
+    def _is_sharper(self, fit: Estimate, own: Verdict, error: float) -> bool:
         """Tell whether the centroids place an axis better than the judge, who has upheld it.
 
         Outliers that outlast the cleaning shift the evidence by more than it can tell.
         """
         if covered_arc(self.angles).full:
             return False
-        return fit.error < error or (len(self.versions) > 2 and fit.error < _SHARP)
+        agrees = abs(fit.center - own.center) < _SHARP + _STRAYING * own.error
+        return fit.error < error or (len(self.versions) > 2 and fit.error < _SHARP and agrees)
 
     def _centroid_and_readings(self) -> tuple[Estimate | None, list[_Reading]]:
         """Return the best fit of the centroids, and the readings that are worth judging by."""

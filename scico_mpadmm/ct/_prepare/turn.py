@@ -29,8 +29,8 @@ _OFF_SINUSOID = 1.5  # the factor by which the centroids must fit one period bet
 _LEEWAY = 1.2  # the factor in evidence within which a more usual half turn is preferred
 _NEARLY_HALF = 0.95, 1.05
 _WHOLE = 0.2  # views, within which a period is taken for a whole number
-_MOST_MOVES = 3  # by each of these steps:
-_REFINEMENTS = 2, 0.5, 0.125  # views by which a proposed period is moved
+_REFINEMENTS = 0.012, 0.003, 0.001  # shares of a proposed period by which it is moved
+_MOST_MOVES = 8  # by each of those
 _FINE_STEP = 3  # degrees; up to this, noise may hide whether the last view is the end point
 _ROUNDING = 1e-8  # share of the views' variance below which a change means nothing
 
@@ -201,9 +201,12 @@ def _settled(winner: _Candidate, count: int, repeats: list[float]) -> float:
 
 
 def _climbed(candidate: _Candidate, period: float) -> float:
-    for step in _REFINEMENTS:
+    for step in period * np.array(_REFINEMENTS):
         for _ in range(_MOST_MOVES):
-            period = max(period, period - step, period + step, key=candidate.judge)
+            best = max(period, period - step, period + step, key=candidate.judge)
+            if best == period:
+                break
+            period = best
     return period
 
 
