@@ -1,7 +1,7 @@
 """How often the geometry of a simulated scan is inferred rightly, and how often wrongly in silence.
 
-Run ``python examples/benchmarks/inference.py [FIRST_SEED]``. The seeds below 200 served to develop
-the judge, so by default the 200 from 1000 on are drawn.
+Run ``python examples/benchmarks/inference.py [FIRST_SEED]``. Seeds below 2000 served to develop
+the judge, so by default the 200 from 2000 on are drawn.
 """
 
 import sys
@@ -39,7 +39,7 @@ def row(name: str, outcomes: list[Outcome]) -> list[object]:
 
 
 if __name__ == "__main__":
-    first = int(sys.argv[1]) if sys.argv[1:] else 1000
+    first = int(sys.argv[1]) if sys.argv[1:] else 2000
     outcomes = [outcome(seed) for seed in range(first, first + DRAWS)]
     rows = [row(kind, [o for o in outcomes if o.kind == kind]) for kind in scan_draws.KINDS]
     header = ["object", "draws", "right", "right, but warned", "wrong, warned", "wrong, silent"]

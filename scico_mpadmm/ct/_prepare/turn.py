@@ -140,8 +140,10 @@ def _lags(changes: NDArray, products: NDArray) -> Iterator[float]:
     # A few views may be alike by chance, so a lag counts for more the more of them it pairs.
     weighted = alike[peaks] * (count - peaks) ** 0.25
     for lag in {peaks[weighted.argmax()], peaks[alike[peaks].argmax()]}:
-        below, peak, above = alike[lag - 1 : lag + 2]
-        yield lag + (below - above) / (2 * (below - 2 * peak + above))
+        reach = min(1 + count // _LAGS_A_SCAN, lag, count - 1 - lag)  # as wide as a peak is
+        offsets = np.arange(-reach, reach + 1)
+        bend, slope, _ = np.polyfit(offsets, alike[lag + offsets], 2)
+        yield float(lag + np.clip(-slope / (2 * bend), -reach, reach)) if bend < 0 else float(lag)
 
 
 def _grouped(count: int, proposed: list[float]) -> list[list[float]]:
