@@ -16,7 +16,8 @@ from .._projectors.fan import fan_distance
 from .centroids import Estimate
 from .despeckle import sample_views, with_gaps
 from .fan_rays import as_parallel
-from .judge import CLEAR, Verdict, Views, chosen_views, live_part
+from .judge import CLEAR, Views, chosen_views, live_part
+from .readings import Verdict
 
 #: The standard error, in bins, above which an axis is in doubt.
 DOUBTFUL = 0.5

@@ -4,35 +4,29 @@ A half and a full turn are always candidates. Others come from the lags at which
 or come again mirrored. The judge picks one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import ndimage, signal
 
 from .despeckle import filled, with_gaps
 from .judge import CLEAR, Views, chosen_views, live_part
-from .preprocess import bin_detector
+from .lags import changes_of, mirroring_periods, repeating_periods
 
 _FEWEST_VIEWS = 8  # with fewer, a neighbouring view is as unlike the first as any other
-_MOST_HALF_TURNS = 12  # a shorter lag is a pattern within the object
-_COARSE_BINS = 96  # on which lags are proposed
-_LAGS_A_SCAN = 60  # a view's change is taken over one such part of the scan
-_ALIKE = 0.5  # the correlation from which a lag is proposed
 _SAME_TURN = 0.02  # the share within which two candidates differ only in their details
 _SHORT_ARCS = 150, 120  # degrees. No view comes again on these, so they can only raise a doubt
 _SYMMETRY = 1.5  # the factor in evidence by which a turn must beat one that is half as far
 _NEAR_SYMMETRY = 6  # the same if the centroids speak for the shorter one
 _OFF_SINUSOID = 1.5  # the factor by which the centroids must fit one period better than another
 _LEEWAY = 1.2  # the factor in evidence within which a more usual half turn is preferred
-_NEARLY_HALF = 0.95, 1.05
+_NEARLY_HALF = 0.95, 1.05  # shares of a half turn's period that are tried beside it
 _WHOLE = 0.2  # views, within which a period is taken for a whole number
 _REFINEMENTS = 0.012, 0.003, 0.001  # shares of a proposed period by which it is moved
 _MOST_MOVES = 8  # by each of those
 _FINE_STEP = 3  # degrees; up to this, noise may hide whether the last view is the end point
-_ROUNDING = 1e-8  # share of the views' variance below which a change means nothing
 
 
 class Turn(NamedTuple):
@@ -65,10 +59,10 @@ def infer_turn(sinogram: ArrayLike) -> Turn | None:
     data = with_gaps(sinogram)
     count = len(data)
     data, live, _ = live_part(data)
-    if len(live) < _FEWEST_VIEWS or (changes := _changes(data, live, count)) is None:
+    if len(live) < _FEWEST_VIEWS or (changes := changes_of(data, live, count)) is None:
         return None
-    repeats = list(_repeating_periods(changes))
-    groups = _grouped(count, [*repeats, *_mirroring_periods(changes)])
+    repeats = list(repeating_periods(changes))
+    groups = _grouped(count, [*repeats, *mirroring_periods(changes)])
     judged = [_judged(data, live, periods) for periods in groups]
     contenders = [one for one in judged if not any(_explains(other, one) for other in judged)]
     best, *others = sorted(contenders, key=lambda candidate: -candidate.evidence)
@@ -96,54 +90,6 @@ def _turn(count: int, period: float, doubtful: bool) -> Turn:
     names = {2 * count: "half", 2 * count - 2: "half", count: "full", count - 1: "full"}
     words = f"a {names[int(period)]} turn" if period in names else f"{period:.5g} views a turn"
     return Turn(2 * np.pi / period * np.arange(count), words, doubtful)
-
-
-def _changes(data: NDArray, live: NDArray, count: int) -> NDArray | None:
-    """Return how the edges in coarse views change, which no stripe and no flicker has a part in."""
-    despiked = ndimage.median_filter(filled(data), (1, 3), mode="mirror")
-    coarse = bin_detector(despiked, -(-data.shape[1] // _COARSE_BINS))
-    coarse = _at_all_views(coarse, live, count)
-    moving = coarse - coarse.mean(axis=0)
-    moving -= moving.mean(axis=1, keepdims=True)
-    shared = np.mean(moving[1:] * moving[:-1])  # by neighbouring views, which share no noise
-    if shared <= max(4 * np.mean(moving**2) / np.sqrt(moving.size), _ROUNDING * np.var(coarse)):
-        return None
-    lag = 1 + count // _LAGS_A_SCAN
-    edges = ndimage.gaussian_filter1d(coarse, 1.5, axis=1, order=1, mode="nearest")
-    return edges[lag:] - edges[:-lag]
-
-
-def _at_all_views(views: NDArray, live: NDArray, count: int) -> NDArray:
-    """Interpolate `views`, whose indices are `live`, to all `count` views."""
-    return np.transpose([np.interp(np.arange(count), live, column) for column in views.T])
-
-
-def _repeating_periods(changes: NDArray) -> Iterator[float]:
-    yield from _lags(changes, signal.fftconvolve(changes, changes[::-1], axes=0).sum(axis=1))
-
-
-def _mirroring_periods(changes: NDArray) -> Iterator[float]:
-    products = -signal.fftconvolve(changes, changes[::-1])  # a mirror turns an edge round
-    yield from (2 * lag for lag in _lags(changes, products.max(axis=1)))
-
-
-def _lags(changes: NDArray, products: NDArray) -> Iterator[float]:
-    """Yield the first lag at which the `changes` correlate nearly best, and the best one."""
-    count = len(changes)
-    energies = np.sum(changes**2, axis=1)
-    shared = (np.cumsum(energies) + np.cumsum(energies[::-1]))[::-1] / 2
-    alike = products[count - 1 :] / (shared + _ROUNDING * shared[0])
-    peaks = signal.find_peaks(alike, height=_ALIKE / 2, prominence=_ALIKE / 4)[0]
-    peaks = peaks[peaks >= max(_FEWEST_VIEWS / 2, count / _MOST_HALF_TURNS)]
-    if not peaks.size:
-        return
-    # A few views may be alike by chance, so a lag counts for more the more of them it pairs.
-    weighted = alike[peaks] * (count - peaks) ** 0.25
-    for lag in {peaks[weighted.argmax()], peaks[alike[peaks].argmax()]}:
-        reach = min(1 + count // _LAGS_A_SCAN, lag, count - 1 - lag)  # as wide as a peak is
-        offsets = np.arange(-reach, reach + 1)
-        bend, slope, _ = np.polyfit(offsets, alike[lag + offsets], 2)
-        yield float(lag + np.clip(-slope / (2 * bend), -reach, reach)) if bend < 0 else float(lag)
 
 
 def _grouped(count: int, proposed: list[float]) -> list[list[float]]:
