@@ -5,6 +5,7 @@ from copy import copy
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from .._projectors.arc import covered_arc
 from .centroids import Estimate, fit_centroids, holds_whole_object, without_air
@@ -23,6 +24,9 @@ _STRAYING = 6  # standard errors by which outliers may move the peak of the evid
 _EXACT = 0.1  # bins; centroids with a smaller error need only not be refuted
 _BLANK = 0.1  # of the usual view's standard deviation
 _LEAST_ARC = np.deg2rad(160)  # on less, nothing predicts an object wider than the detector
+
+# Threads gain nothing on such small matrices, and on a busy machine they double the time.
+_on_one_thread = threadpool_limits.wrap(limits=1, user_api="blas")
 
 
 class Views:
@@ -59,6 +63,7 @@ class Views:
         views.angles = angles
         return views
 
+    @_on_one_thread
     def best_axis(self, stated: float | None = None) -> Verdict | None:
         """Judge the axes that the views suggest, and one that is `stated`.
 
@@ -86,6 +91,7 @@ class Views:
             return Verdict(fit.center, fit.error if is_sure else error, own.evidence)
         return best._replace(error=error)
 
+    @_on_one_thread
     def for_turn(self, center: float) -> float:
         """Return the evidence for the angles, given an axis that is right within a bin or two."""
         readings = self._centroid_and_readings()[1]
