@@ -1,7 +1,7 @@
 """Whether a scan holds counts or line integrals, and which of its counts had no beam.
 
 Opposite views agree whichever the values are, so they are scored on what else a scan must show.
-Each sign counts for one or the other, and none decides alone.
+The signs add up, except that values which are largely zero or negative are never counts.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import compress
+from typing import SupportsIndex
 
 from .contents import Contents, Geometry
 from .stack import Stack
@@ -41,12 +42,13 @@ def part_of_detector(
 def _checked(bins: slice | None, width: int) -> slice:
     if bins is None:
         return _FORWARDS
-    ends = (bins.start, bins.stop) if isinstance(bins, slice) else ("",)
-    if not all(end is None or hasattr(end, "__index__") for end in ends) or bins.step not in (
-        None,
-        1,
-    ):
+    is_range = isinstance(bins, slice) and bins.step in (None, 1)
+    if not (is_range and _is_index(bins.start) and _is_index(bins.stop)):
         raise ValueError(f"bins (--bins) must be a slice START:STOP with no step, not {bins!r}.")
     if len(range(width)[bins]) < 2:
         raise ValueError(f"bins (--bins) leaves fewer than two of the detector's {width} bins.")
     return bins
+
+
+def _is_index(end: object) -> bool:
+    return end is None or isinstance(end, SupportsIndex)

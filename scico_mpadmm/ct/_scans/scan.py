@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..._checks import flag
 from .._prepare.beam import air_levels
 from .._prepare.preprocess import finite_mean, line_integrals
 from .._prepare.turn import Turn, infer_turn
@@ -65,8 +66,8 @@ def load_scan(
         flats: File or folder of open-beam frames, in place of the scan's own.
         darks: File or folder of frames with the beam off, in place of the scan's own.
         level_beam: Whether to correct a beam that changes during the scan, where air shows it.
-        bins: The bins to keep, such as ``slice(20, 980)``. All is then as if the detector had no
-            others: they play no part in any inference, and bins count from the first that is kept.
+        bins: The bins to keep, such as ``slice(20, 980)``. The others play no part in
+            inferring the values, the angles or the axis, and bins count from the first kept.
 
     Raises:
         OSError: If a file is missing or may not be read.
@@ -75,8 +76,7 @@ def load_scan(
     _check_choice("angle_unit", angle_unit, *angle_sources.UNITS)
     _check_choice("rotation_axis", rotation_axis, "vertical", "horizontal")
     _check_choice("values", values, "counts", "line-integrals")
-    if level_beam not in (True, False):
-        raise ValueError(f"level_beam must be True or False, not {level_beam!r}.")
+    level_beam = flag("level_beam", level_beam)
     if values == "line-integrals" and (flats is not None or darks is not None):
         raise ValueError("flats and darks apply to counts, but values is 'line-integrals'.")
     path, named = split_source(path)
