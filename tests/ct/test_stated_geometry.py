@@ -159,3 +159,11 @@ def test_an_angle_table_with_line_breaks_in_quoted_cells(tmp_path, end):
     (tmp_path / "a.csv").write_bytes(end.join(rows).replace("120", "x").encode())
     with pytest.raises(ValueError, match="line 7"):
         ct.load_scan(tmp_path / "s.npy", angles=tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("offset", [-400.0, 400.0])
+def test_a_stated_axis_off_the_detector_is_passed_over(tmp_path, offset):
+    scan = ct.load_scan(nxtomo(tmp_path, fields={f"{DETECTOR}/estimated_cor_from_motor": offset}))
+    options = {"center": "auto", "maxiter": 2, "tol": 0}
+    result = ct.reconstruct_volume(scan, scan.angles, tmp_path / "v.npy", **options)
+    assert_allclose(result.centers, 21, atol=0.3)

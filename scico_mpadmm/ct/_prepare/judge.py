@@ -75,7 +75,9 @@ class Views:
             return None
         nearby = 1 + self.versions[0].shape[1] / (6 * LOW)  # as far as a proposal may be off
         opposed = match_opposites(self.versions[:2][-1], self.versions[0], self.angles)
-        proposed = [c for c in (fit and fit.center, opposed, stated) if c is not None]
+        offers = fit and fit.center, opposed, stated
+        last_bin = self.versions[0].shape[1] - 1
+        proposed = [c for c in offers if c is not None and 0 <= c <= last_bin]
         candidates = [*proposed, *finalists(readings, proposed, nearby)]
         verdicts = [best_reading(readings, center, nearby) for center in candidates]
         if not verdicts:

@@ -40,7 +40,8 @@ def find_axis(
         tilt: Bins by which the axis moves from row to row, or ``None`` to fit that too.
     """
     offset = source.geometry.axis_offset
-    stated = None if offset is None else (source.shape[2] - 1) / 2 + offset
+    middle = (source.shape[2] - 1) / 2
+    stated = middle + offset if offset is not None and abs(offset) <= middle else None
     estimates: dict[int, Estimate] = {}
     failure = None
     try:
