@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._checks import as_float, integer
+from .._checks import as_float, flag, integer
 from .._planning import tuning
 from .._planning.options import Options
 from .._trees import numpy_for
@@ -32,8 +32,7 @@ def parse_options(
     has_scicos_step: bool,
 ) -> Options:
     """Return the options that are set once and for all, for `count` constraints."""
-    if substitute not in (True, False):
-        raise ValueError(f"substitute must be True or False; got {substitute!r}.")
+    flag("substitute", substitute)
     if row_weights not in (None, True, False):
         raise ValueError(f"per_row must be True, False or None; got {row_weights!r}.")
     return Options(
