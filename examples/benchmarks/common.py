@@ -7,6 +7,7 @@ import math
 import multiprocessing
 import os
 import tempfile
+import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 #: Minimizers and the results of searches are kept here. Timings and compiled code never are.
@@ -113,6 +115,17 @@ def fresh(function: Callable[..., Any], *args: Any) -> Any:
     """Call `function` in a new process, in which nothing has been compiled."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
+
+
+def least_times(*calls: Callable[[], Any], rounds: int) -> list[float]:
+    """Time the calls in turn, so that a busy moment slows them alike."""
+    best = [np.inf] * len(calls)
+    for _ in range(1 + rounds):
+        for index, call in enumerate(calls):
+            start = time.perf_counter()
+            jax.block_until_ready(call())
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
 
 
 def ms(seconds: float) -> str:

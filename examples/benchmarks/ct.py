@@ -5,29 +5,16 @@ Run ``python examples/benchmarks/ct.py [projector] [rings] [iterations]``. The f
 """
 
 import sys
-import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from common import distance, table
+from common import distance, least_times, table
 
 from scico_mpadmm import ct
 
 SIDE = 128
-
-
-def least_times(*calls: Callable[[], Any], rounds: int) -> list[float]:
-    """Time the calls in turn, so that a busy moment slows them alike."""
-    best = [np.inf] * len(calls)
-    for _ in range(1 + rounds):
-        for index, call in enumerate(calls):
-            start = time.perf_counter()
-            jax.block_until_ready(call())
-            best[index] = min(best[index], time.perf_counter() - start)
-    return best
 
 
 def arc(views: int, degrees: float) -> np.ndarray:

@@ -1,8 +1,8 @@
-"""Sparse-view CT, with parallel or fan beams.
+"""Sparse-view CT, with parallel, fan or cone beams.
 
 :func:`reconstruct` solves one slice in memory. :func:`load_scan` opens a scan on disk, and
-:func:`reconstruct_volume` takes it to a file. :class:`Radon`, :class:`FanRadon` and
-:class:`PreconditionedCGSolver` serve in any SCICO script.
+:func:`reconstruct_volume` takes it to a file. :class:`Radon`, :class:`FanRadon`,
+:class:`ConeRadon` and :class:`PreconditionedCGSolver` serve in any SCICO script.
 
 A sinogram is (views, bins), angles are in radians, and lengths are in detector bins.
 """
@@ -10,6 +10,7 @@ A sinogram is (views, bins), angles are in radians, and lengths are in detector 
 from ..optimize import PreconditionedCGSolver
 from ._phantom import salt_and_pepper, siemens_star
 from ._prepare.center import find_center
+from ._projectors.cone import ConeRadon
 from ._projectors.fan import FanRadon
 from ._projectors.radon import Radon
 from ._reconstruction.reconstruct import reconstruct
@@ -18,6 +19,7 @@ from ._reconstruction.volume import VolumeResult, reconstruct_volume
 from ._scans.scan import Scan, load_scan
 
 __all__ = [
+    "ConeRadon",
     "FanRadon",
     "PreconditionedCGSolver",
     "Radon",

@@ -1,6 +1,4 @@
-"""What the parallel and the fan projector share: the image's grid, the detector and the filter."""
-
-from typing import Any
+"""What the projectors share: the image's grid, the detector, and the checks of both."""
 
 import jax
 import numpy as np
@@ -8,6 +6,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from scico.linop import LinearOperator
 
 from ..._checks import integer, number
+from .filters import ramp_filtered
+
+DEFAULT_SIDE = 0.5**0.5  # of a pixel, in bins, as in XRayTransform2D
 
 
 class Projector(LinearOperator):
@@ -26,15 +27,10 @@ class Projector(LinearOperator):
         if np.shape(input_shape) != (2,):
             raise ValueError(f"input_shape must be (rows, columns); got {input_shape!r}.")
         shape = integer("input_shape[0]", input_shape[0]), integer("input_shape[1]", input_shape[1])
-        dtype = np.dtype(input_dtype)
-        if dtype.kind not in "fc" or jax.dtypes.canonicalize_dtype(dtype) != dtype:
-            raise ValueError(
-                f"input_dtype must be a floating-point type that JAX has enabled; got {dtype}. "
-                "64-bit types need jax.config.update('jax_enable_x64', True)."
-            )
+        dtype = as_dtype(input_dtype)
         self.angles = as_angles(angles)
-        self.dx = _pair("dx", np.sqrt(0.5) if dx is None else dx, above=0)
-        self.x0 = _pair("x0", -np.multiply(shape, self.dx) / 2 if x0 is None else x0)
+        self.dx = by_axis("dx", DEFAULT_SIDE if dx is None else dx, 2, above=0)
+        self.x0 = by_axis("x0", -np.multiply(shape, self.dx) / 2 if x0 is None else x0, 2)
         diagonal = int(np.ceil(np.hypot(*shape)))
         self.det_count = diagonal if det_count is None else integer("det_count", det_count)
         self.y0 = number("y0", -self.det_count / 2 if y0 is None else y0)
@@ -43,16 +39,18 @@ class Projector(LinearOperator):
 
     def _ramp_filtered(self, sinogram: ArrayLike, weights: ArrayLike) -> np.ndarray:
         """Weight a sinogram, filter its views, and scale it from a density to a pixel's mass."""
-        if np.shape(sinogram) != self.output_shape:
-            raise ValueError(
-                f"sinogram must have shape {self.output_shape}; got {np.shape(sinogram)}."
-            )
-        bins = self.det_count
-        lag = np.fft.fftfreq(2 * bins, 1 / (2 * bins)).round()
-        ramp = np.where(lag % 2 == 1, -1 / (np.pi * np.maximum(np.abs(lag), 1)) ** 2, 0)
-        ramp[0] = 1 / 4
-        spectrum = np.fft.rfft(np.asarray(sinogram) * weights, 2 * bins) * np.fft.rfft(ramp)
-        return np.fft.irfft(spectrum)[:, :bins] * (self.dx[0] * self.dx[1])
+        return ramp_filtered(sinogram, self.output_shape, weights) * (self.dx[0] * self.dx[1])
+
+
+def as_dtype(input_dtype: DTypeLike) -> np.dtype:
+    """Return the type of an image, if JAX can compute in it."""
+    dtype = np.dtype(input_dtype)
+    if dtype.kind not in "fc" or jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise ValueError(
+            f"input_dtype must be a floating-point type that JAX has enabled; got {dtype}. "
+            "64-bit types need jax.config.update('jax_enable_x64', True)."
+        )
+    return dtype
 
 
 def as_angles(angles: ArrayLike) -> np.ndarray:
@@ -65,8 +63,11 @@ def as_angles(angles: ArrayLike) -> np.ndarray:
     return values.astype(float)
 
 
-def _pair(name: str, value: Any, above: float | None = None) -> tuple[float, float]:
-    if np.shape(value) not in ((), (2,)):
-        raise ValueError(f"{name} must be a number or a pair of numbers; got {value!r}.")
-    first, second = np.broadcast_to(value, 2).tolist()
-    return number(name, first, above=above), number(name, second, above=above)
+def by_axis(
+    name: str, value: ArrayLike, axes: int, above: float | None = None
+) -> tuple[float, ...]:
+    """Return a number for each of two or three `axes`, from one for all or one for each."""
+    if np.shape(value) not in ((), (axes,)):
+        several = "a pair of numbers" if axes == 2 else "three numbers"
+        raise ValueError(f"{name} must be a number or {several}; got {value!r}.")
+    return tuple(number(name, one, above=above) for one in np.broadcast_to(value, axes).tolist())

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..._checks import number
-from .arc import covered_arc
 from .base import Projector
 from .fan_kernels import back_project, project
 from .fan_tables import tabulate
+from .filters import ray_weights
 from .linear_pair import linear_pair
 
 DISTANCES = ("source_distance", "detector_distance")
@@ -97,7 +97,7 @@ class FanRadon(Projector):
         """
         distance, bins = self.detector_distance, self.y0 + 0.5 + np.arange(self.det_count)
         tilt = np.arctan(bins / distance)
-        filtered = self._ramp_filtered(sinogram, np.cos(tilt) * _ray_weights(self.angles, tilt))
+        filtered = self._ramp_filtered(sinogram, np.cos(tilt) * ray_weights(self.angles, tilt))
         grid = zip(self.x0, self.dx, self.input_shape, strict=True)
         x, y = np.ix_(*(start + step * (np.arange(count) + 0.5) for start, step, count in grid))
         image = np.zeros(self.input_shape)
@@ -118,8 +118,8 @@ def check_distances(
             f"A fan beam needs both source_distance and detector_distance; {missing} is missing.",
             DISTANCES,
         )
-    source = _length("source_distance", source_distance)
-    detector = _length("detector_distance", detector_distance)
+    source = checked_length("source_distance", source_distance)
+    detector = checked_length("detector_distance", detector_distance)
     if detector < source:
         raise LengthError(
             f"detector_distance ({detector:g}) is less than source_distance ({source:g}). Both are "
@@ -136,7 +136,7 @@ def fan_distance(
 
     With the image measured in bins as seen at the axis, this one length describes a fan.
     """
-    width = 1.0 if bin_size is None else _length("bin_size", bin_size)
+    width = 1.0 if bin_size is None else checked_length("bin_size", bin_size)
     if source_distance is None and detector_distance is None:
         return np.inf
     return check_distances(source_distance, detector_distance)[1] / width
@@ -153,24 +153,9 @@ def check_source(source_distance: float, reach: float) -> None:
         )
 
 
-def _length(name: str, value: float | None) -> float:
+def checked_length(name: str, value: float | None) -> float:
+    """Return `value`, if it is a possible length."""
     try:
         return number(name, value, above=0)
     except ValueError as error:
         raise LengthError(str(error), (name,)) from None
-
-
-def _ray_weights(angles: np.ndarray, tilt: np.ndarray) -> np.ndarray:
-    """Weight each ray by its view's share of the arc, less where its line is measured twice."""
-    arc = covered_arc(angles)
-    if arc.full:
-        return arc.shares[:, None] / 2
-    ends = arc.span + arc.step
-
-    def window(position: np.ndarray) -> np.ndarray:
-        inside = np.minimum(position, ends - position)
-        return np.sin(np.pi / 2 * np.clip(inside / max(ends - np.pi, arc.step), 0, 1)) ** 2
-
-    position = arc.positions[:, None] + arc.step / 2
-    own, opposite = window(position), window((position + np.pi - 2 * tilt) % (2 * np.pi))
-    return arc.shares[:, None] * own / (own + opposite)

@@ -5,7 +5,6 @@ lines are joined into bands by slices, with quadratic interpolation, which does 
 the bands are read value by value, and the transpose reads the views in the same way.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .arrays import running_sum, stored
 from .fan_tables import Group, Tables
 
 
@@ -34,7 +34,7 @@ def _project(across: jax.Array, g: Group) -> jax.Array:
     if not views:
         return jnp.zeros(g.factor.shape, across.dtype)
     padding = (2 * rim + 1, 2 * rim), (0, bands * height - across.shape[1])
-    sums = _centred(_running_sum(jnp.pad(across, padding)))
+    sums = _centred(running_sum(jnp.pad(across, padding)))
     lines = jnp.arange(bands * height, dtype=g.shift.dtype).reshape(bands, height)
     starts, flat = lines * sums.shape[1] + g.shift + rim, sums.ravel()
 
@@ -49,7 +49,7 @@ def _project(across: jax.Array, g: Group) -> jax.Array:
 
     def add_band(total: jax.Array, step: Any) -> tuple[jax.Array, None]:
         stretch, offset, *band = step
-        sums = _stored(g, joined, *band)
+        sums = stored(g.rim[1] > 0, joined, *band)
         position = g.crossing * stretch[:, None] + offset[:, None]
         slope = jnp.diff(sums, axis=1)
         pieces = sums[:, :-1] - slope * g.knots[:-1], slope
@@ -71,7 +71,7 @@ def _back_project(sinogram: jax.Array, g: Group) -> jax.Array:
         return jnp.zeros((length, bands * height), sinogram.dtype)
     slope = jnp.pad(sinogram[g.views] * g.factor * jnp.sign(g.to_bin[:, :1]), ((0, 0), (1, 1)))
     edges = jnp.pad(g.crossing, ((0, 0), (1, 1)), "edge")
-    intercept = _centred(_running_sum((slope * jnp.diff(edges, axis=1)).T)) - slope * edges[:, 1:]
+    intercept = _centred(running_sum((slope * jnp.diff(edges, axis=1)).T)) - slope * edges[:, 1:]
     reach, stride = length + 2 * rim, count + 2 * rim
     knots = jnp.pad(g.knots, (1, 1 + 2 * rim), "edge")  # nothing is spread from beyond the ends
     positions = g.knots[rim + 1] + jnp.arange(reach, dtype=g.knots.dtype)
@@ -84,7 +84,8 @@ def _back_project(sinogram: jax.Array, g: Group) -> jax.Array:
 
     def add_view(total: jax.Array, step: Any) -> tuple[jax.Array, None]:
         start, fraction, drift, weight, *view = step
-        flat = _stored(g, _second_differences, _stored(g, read, *view))
+        always = g.rim[1] > 0
+        flat = stored(always, _second_differences, stored(always, read, *view))
         f = fraction[:, None] + drift[:, None] * positions  # at the knot that lies on each edge
         behind, ahead = f + drift[:, None], f - drift[:, None]
         taps = behind * (behind - 1) / 2, 1 - f * f, ahead * (ahead + 1) / 2
@@ -95,33 +96,12 @@ def _back_project(sinogram: jax.Array, g: Group) -> jax.Array:
     reading = intercept, slope, 1 / g.stretch, -g.offset / g.stretch, g.to_bin
     steps = [z.reshape(views, -1) for z in (*spreading, *reading)]
     total, _ = lax.scan(add_view, jnp.zeros((bands * height, reach), slope.dtype), steps)
-    return _running_sum(total.T, reverse=True)[:length]
-
-
-def _running_sum(values: jax.Array, reverse: bool = False) -> jax.Array:
-    """Return ``cumsum`` down the rows, several times faster than that is on a CPU."""
-    count, step = len(values), -1 if reverse else 1
-
-    def add_row(done: Any, sums: jax.Array) -> jax.Array:
-        row = count - 1 - done if reverse else done
-        both = sum(lax.dynamic_slice_in_dim(sums, at, 1) for at in (row, row - step))
-        return lax.dynamic_update_slice_in_dim(sums, both, row, 0)
-
-    return lax.fori_loop(1, count, add_row, values)
+    return running_sum(total.T, reverse=True)[:length]
 
 
 def _centred(sums: jax.Array) -> jax.Array:
     """Transpose running sums, and take off half their totals, which keeps round-off small."""
     return (sums - sums[-1] / 2).T
-
-
-def _stored(g: Group, function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
-    """Call `function` in a branch that is always taken, but which XLA cannot see through.
-
-    Otherwise XLA works the result out anew for each value that is read of it.
-    """
-    like = jax.eval_shape(function, *arguments)
-    return lax.cond(g.rim[1] > 0, function, lambda *_: jnp.zeros_like(like), *arguments)
 
 
 def _second_differences(rows: jax.Array) -> jax.Array:
