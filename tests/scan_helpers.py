@@ -90,3 +90,18 @@ def disc_sinogram(discs, angles, bins, center=None, distance=np.inf):
         * np.sqrt(np.maximum(r**2 - (offset - x * np.cos(theta) - y * np.sin(theta)) ** 2, 0))
         for x, y, r, mu in discs
     )
+
+
+def write_cil_cone(path, views, angles, distance, detector_height=0.0, label="vertical", **attrs):
+    """Write (rows, views, bins) as CIL does, for bins of 0.5 and a magnification of 2."""
+    group = "entry1/tomo_entry"
+    datasets = {
+        f"{group}/data/data": np.swapaxes(views, 0, 1),
+        f"{group}/config/angles": -np.rad2deg(angles),
+        f"{group}/config/source/position": [0, -distance / 4, 0],
+        f"{group}/config/detector/position": [0, distance / 4, detector_height],
+    }
+    stated = {"data_type": "AcquisitionData", "geometry": "cone"}
+    stated |= {"dim0": "angle", "dim1": label, "dim2": "horizontal"}
+    stated |= {"pixel_size_h": 0.5, "pixel_size_v": 0.5}
+    return write_hdf5(path, datasets, {f"{group}/data/data": stated | attrs})

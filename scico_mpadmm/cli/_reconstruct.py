@@ -24,9 +24,9 @@ def add_parser(commands: Any) -> None:
     """Add the command to the subparsers `commands`."""
     parser = commands.add_parser(
         "reconstruct",
-        help="reconstruct a parallel-beam or fan-beam CT scan from a file",
+        help="reconstruct a parallel-beam, fan-beam or cone-beam CT scan from a file",
         usage="%(prog)s SCAN --output FILE [options]",
-        description="Reconstruct each row of a CT scan with total variation. What the file does "
+        description="Reconstruct a CT scan with total variation. What the file does "
         "not state is inferred from the data and printed, and an option overrides it. "
         "A run that was stopped goes on when the command is repeated.",
         epilog="Rows, views and bins count from 0. Join a value that begins with a minus sign to "
@@ -42,7 +42,7 @@ def add_parser(commands: Any) -> None:
 
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", metavar="FILE", type=Path, required=True, help=".npy, .tif or .h5 file")
-    add("--png", metavar="FILE", type=Path, help="picture of the middle slice and of its fit")
+    add("--png", metavar="FILE", type=Path, help="picture of three sections and of the fit")
     add("--overwrite", action="store_true", help="replace outputs that exist")
 
     add = parser.add_argument_group(
@@ -114,10 +114,22 @@ def add_parser(commands: Any) -> None:
         "--source-distance",
         metavar="LENGTH",
         type=float,
-        help="for a fan, from the source to the axis; inf for a parallel beam. "
-        "Each row is a fan of its own, which is not cone-beam CT",
+        help="for a fan or a cone, from the source to the axis; inf for a parallel beam",
     )
     add("--detector-distance", metavar="LENGTH", type=float, help="from the source to the detector")
+    add(
+        "--beam",
+        choices=("fan", "cone"),
+        help="whether each row is a fan of its own, or all are one detector (default: cone if "
+        "the file states one, and otherwise fan)",
+    )
+    add(
+        "--center-row",
+        metavar="ROW",
+        type=float,
+        help="detector row that is level with a cone's source (default: the middle one)",
+    )
+    add("--row-height", metavar="BINS", type=float, help="height of a detector row (default: 1)")
     add("--direction", **_choices({"auto": "auto", "1": 1, "-1": -1}), help="-1 negates the angles")
     add(
         "--centered",
@@ -142,16 +154,29 @@ def add_parser(commands: Any) -> None:
         **_choices({"auto": "auto", "on": True, "off": False}),
         help="fit the detector's stripes, which leave rings (default: if the data show them)",
     )
+    add(
+        "--couple-slices",
+        action="store_true",
+        default=None,
+        help="total variation across slices too, as a cone always has",
+    )
+    add(
+        "--slab-size",
+        metavar="N",
+        type=int,
+        help="most coupled slices to finish at a time (default: what fits in half of the memory)",
+    )
     add("--nonnegative", action="store_true", help="allow no negative pixels")
     add("--penalty", metavar="RULE", help="rule that adapts ADMM's penalties (default: auto)")
-    add("--maxiter", metavar="N", type=int, help="most iterations for a slice")
+    add("--maxiter", metavar="N", type=int, help="most iterations for a slice or a slab")
     add("--tol", type=float, help="relative residual at which a slice is finished; 0 for never")
-    add("--scheduler", metavar="ADDRESS", help="send the slices to this Dask scheduler")
+    add("--scheduler", metavar="ADDRESS", help="send the slices or slabs to this Dask scheduler")
 
 
 def run(args: argparse.Namespace) -> None:
     """Reconstruct the scan that `args` name."""
     from ..ct import load_scan, reconstruct_volume
+    from ..ct._reconstruction.coupling import Coupling
     from ..ct._reconstruction.output import check_outputs
     from ..ct._reconstruction.settings import Settings
     from ..ct._scans.fields import some
@@ -164,7 +189,8 @@ def run(args: argparse.Namespace) -> None:
     if part.shape != scan.shape:
         say(f"Using {len(part.views)} views and {some(len(part), 'row')}.")
 
-    setting_names = [field.name for field in fields(Settings)]  # each has an option of its name
+    # Each has an option of its name.
+    setting_names = [field.name for field in (*fields(Settings), *fields(Coupling))]
     with _printing_log(), dask_executor(args.scheduler) as placement:
         result = reconstruct_volume(
             part,

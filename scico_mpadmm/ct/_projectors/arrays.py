@@ -1,4 +1,4 @@
-"""Array operations that the fan and the cone kernels share, in forms that XLA runs fast on a CPU."""
+"""Array operations of the fan and the cone kernels, in forms that XLA runs fast on a CPU."""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -76,7 +76,8 @@ class ConeRadon(LinearOperator):
         self.center_row = number("center_row", (rows - 1) / 2 if center_row is None else center_row)
         self.row_height = number("row_height", row_height, above=0)
         self.dx = by_axis("dx", DEFAULT_SIDE if dx is None else dx, 3, above=0)
-        self.x0 = by_axis("x0", -np.multiply(shape, self.dx) / 2 if x0 is None else x0, 3)
+        extent = np.array(shape) * self.dx
+        self.x0 = by_axis("x0", -extent / 2 if x0 is None else x0, 3)
         self.y0 = number("y0", -bins / 2 if y0 is None else y0)
 
         grid = zip(self.x0, self.dx, shape, strict=True)

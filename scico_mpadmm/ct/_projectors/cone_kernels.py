@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._types import Array
 from .arrays import running_sum, stored
 from .cone_tables import Group, Tables
 
@@ -21,25 +22,25 @@ _PLANES_AT_ONCE = 16  # in a back projection, so that their sums stay in the cac
 class _Lines(NamedTuple):
     """Level lines across the volume as views see them: s and m at a = 0, and their slopes."""
 
-    s: jax.Array
-    s_slope: jax.Array
-    m: jax.Array
-    m_slope: jax.Array
+    s: Array
+    s_slope: Array
+    m: Array
+    m_slope: Array
 
-    def depth(self, a: jax.Array) -> jax.Array:
+    def depth(self, a: Array) -> Array:
         return self.m + a * self.m_slope
 
-    def falls(self, a: jax.Array) -> jax.Array:
+    def falls(self, a: Array) -> Array:
         """Return where the point `a` falls on the detector."""
         return (self.s + a * self.s_slope) / self.depth(a)
 
-    def crossing(self, ray: jax.Array, sides: jax.Array) -> jax.Array:
+    def crossing(self, ray: Array, sides: Array) -> Array:
         """Invert :meth:`falls`. A `ray` that misses a line's `sides` gives the nearer end."""
         ends = self.falls(sides[0]), self.falls(sides[-1])
         ray = jnp.clip(ray, jnp.minimum(*ends), jnp.maximum(*ends))
         return (ray * self.m - self.s) / (self.s_slope - ray * self.m_slope)
 
-    def weight(self, near: jax.Array, far: jax.Array, edge: jax.Array) -> jax.Array:
+    def weight(self, near: Array, far: Array, edge: Array) -> Array:
         """Return what the voxel from `near` to `far` gives to the bin that begins at `edge`."""
         start = self.falls(near)
         width = self.falls(far) - start
@@ -63,7 +64,7 @@ def back_project(views: jax.Array, tables: Tables) -> jax.Array:
     return jnp.moveaxis(jnp.diff(total), -1, 0)
 
 
-def _project(sums: jax.Array, across: int, tables: Tables) -> jax.Array:
+def _project(sums: Array, across: int, tables: Tables) -> Array:
     """Return the running sums of the views whose planes lie `across` that axis of `sums`."""
     group = tables.groups[across]
     edges = tables.bin_edges
@@ -77,7 +78,7 @@ def _project(sums: jax.Array, across: int, tables: Tables) -> jax.Array:
     count = sums.shape[across]
     slice_height = tables.slice_edges[1] - tables.slice_edges[0]
 
-    def taps(planes: jax.Array, places: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def taps(planes: Array, places: Array) -> tuple[Array, Array]:
         lines = _lines(group.slopes[:, None], planes[:, None, None])
         crossing = lines.crossing(edges, sides)
         first = jnp.minimum(crossing[..., :-1], crossing[..., 1:])
@@ -89,7 +90,7 @@ def _project(sums: jax.Array, across: int, tables: Tables) -> jax.Array:
         weights = jnp.where(places < count, weights, 0)
         return indices.reshape(-1, *zero.shape[:2]), weights.reshape(-1, *zero.shape[:2])
 
-    def add_band(total: jax.Array, band: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+    def add_band(total: Array, band: tuple[Array, Array]) -> tuple[Array, None]:
         planes, places = band
         joined = stored(always, _weighted_sum, columns, *stored(always, taps, planes, places))
         depth = stored(always, _depth, group.slopes[:, None], planes.mean(), sides, edges)
@@ -101,7 +102,7 @@ def _project(sums: jax.Array, across: int, tables: Tables) -> jax.Array:
     return total / (tables.row_edges[1] - tables.row_edges[0])
 
 
-def _back_project(sums: jax.Array, group: Group, tables: Tables) -> jax.Array:
+def _back_project(sums: Array, group: Group, tables: Tables) -> Array:
     """Return the running sums of the back projection of a `group`, in planes that fill it."""
     edges = tables.bin_edges
     sides = group.sides
@@ -111,21 +112,21 @@ def _back_project(sums: jax.Array, group: Group, tables: Tables) -> jax.Array:
     chunks = jnp.pad(group.planes, ((0, -bands % at_once), (0, 0)), "edge")
     zero = jnp.zeros((at_once, in_band, len(sides) - 1, len(tables.slice_edges)), sums.dtype)
 
-    def taps(slopes: jax.Array, planes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def taps(slopes: Array, planes: Array) -> tuple[Array, Array]:
         lines = _lines(slopes, planes[..., None])
         falls = lines.falls(sides)
         bins = _window(jnp.minimum(falls[..., :-1], falls[..., 1:]), edges, group.bin_taps)
         firsts = jnp.arange(at_once, dtype=bins.dtype)[:, None, None] * (len(edges) - 1)
         return firsts + bins, lines.weight(sides[:-1], sides[1:], edges[bins])
 
-    def at_slices(view: jax.Array, magnification: jax.Array) -> jax.Array:
+    def at_slices(view: Array, magnification: Array) -> Array:
         read = _read(view, tables.row_edges, tables.slice_edges, magnification)
         return read.reshape(-1, read.shape[-1])
 
-    def chunk(planes: jax.Array) -> jax.Array:
+    def chunk(planes: Array) -> Array:
         middles = planes.mean(axis=1, keepdims=True)
 
-        def add_view(total: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        def add_view(total: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
             view, slopes = step
             depth = stored(always, _depth, slopes, middles, sides, edges)
             columns = stored(always, at_slices, sums[view], 1 / depth)
@@ -136,7 +137,7 @@ def _back_project(sums: jax.Array, group: Group, tables: Tables) -> jax.Array:
     return lax.map(chunk, chunks.reshape(-1, at_once, in_band)).reshape(-1, *zero.shape[2:])
 
 
-def _column_sums(stack: jax.Array) -> jax.Array:
+def _column_sums(stack: Array) -> Array:
     """Return the running sums along axis 0, as the last axis.
 
     Half their totals are taken off, which keeps round-off small.
@@ -145,25 +146,25 @@ def _column_sums(stack: jax.Array) -> jax.Array:
     return jnp.moveaxis(sums - sums[-1] / 2, 0, -1)
 
 
-def _lines(slopes: jax.Array, c: jax.Array) -> _Lines:
+def _lines(slopes: Array, c: Array) -> _Lines:
     s_along, s_across, m_along, m_across = jnp.moveaxis(slopes, -1, 0)
     return _Lines(c * s_across, s_along, 1 + c * m_across, m_along)
 
 
-def _depth(slopes: jax.Array, c: jax.Array, sides: jax.Array, edges: jax.Array) -> jax.Array:
+def _depth(slopes: Array, c: Array, sides: Array, edges: Array) -> Array:
     """Return the depth at which the ray to each bin crosses the plane `c`, with an axis for z."""
     lines = _lines(slopes, c)
     return lines.depth(lines.crossing(edges[:-1] + 0.5, sides))[..., None]
 
 
-def _window(start: jax.Array, edges: jax.Array, taps: jax.Array) -> jax.Array:
+def _window(start: Array, edges: Array, taps: Array) -> Array:
     """Return, along a new first axis, the cells between `edges` from the one at `start` on."""
     position = (start - edges[0]) * ((len(edges) - 1) / (edges[-1] - edges[0]))
     first = jnp.clip(position, 0, len(edges) - 1 - len(taps)).astype(taps.dtype)
     return first + taps.reshape(-1, *[1] * first.ndim)
 
 
-def _weighted_sum(columns: jax.Array, indices: jax.Array, weights: jax.Array) -> jax.Array:
+def _weighted_sum(columns: Array, indices: Array, weights: Array) -> Array:
     """Add up, over the first axis of `indices`, those `columns` times their `weights`."""
     numbers = lax.GatherDimensionNumbers((indices.ndim - 1,), (0,), (0,))
     size = 1, columns.shape[1]
@@ -173,7 +174,7 @@ def _weighted_sum(columns: jax.Array, indices: jax.Array, weights: jax.Array) ->
     return total
 
 
-def _read(sums: jax.Array, edges: jax.Array, heights: jax.Array, stretch: jax.Array) -> jax.Array:
+def _read(sums: Array, edges: Array, heights: Array, stretch: Array) -> Array:
     """Interpolate each column of `sums` at the `heights` times its own `stretch`.
 
     The sums are known at the `edges`, and level beyond them. Half of a projection's time is spent

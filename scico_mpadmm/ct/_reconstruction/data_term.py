@@ -46,7 +46,7 @@ class StripedDataTerm(DataTerm):
     stripes than pay for its edges.
 
     Args:
-        y: The data.
+        y: The data: a sinogram, or a stack of them.
         known: Where they were measured.
         squared: Whether the distance is the l2 one.
         leeway: How large each bin's offset may well be.
@@ -58,7 +58,7 @@ class StripedDataTerm(DataTerm):
     ) -> None:
         super().__init__(y, known, squared)
         # An offset competes with a ring's total variation, whose weight grows in the same way.
-        pull = np.sqrt(np.maximum(known.sum(axis=0), 1)) * (noise if squared else 1)
+        pull = np.sqrt(np.maximum(known.sum(axis=-2, keepdims=True), 1)) * (noise if squared else 1)
         self.stiffness = jax.device_put((_STIFFNESS * pull / leeway).astype(y.dtype))
 
     def __call__(self, z: Any) -> jax.Array:
@@ -84,7 +84,7 @@ def _offsets(misfit: Any, known: Any, lam: Any, stiffness: Any, squared: bool) -
 
     def force(s: Any) -> jax.Array:
         pull = _pull(misfit + s, known, lam, squared)
-        return jnp.ones(len(pull), pull.dtype) @ pull / lam + stiffness * s
+        return jnp.ones((1, pull.shape[-2]), pull.dtype) @ pull / lam + stiffness * s
 
     def halve(_: Any, bracket: tuple[Any, ...]) -> tuple[Any, ...]:
         low, high, below, above = bracket

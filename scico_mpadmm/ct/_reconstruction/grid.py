@@ -1,4 +1,4 @@
-"""The grid on which a slice is solved, and the way from it to the image that was asked for."""
+"""The grid on which a slice or a slab is solved, and the way from it to the image."""
 
 import math
 from typing import NamedTuple
@@ -6,12 +6,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from numpy.typing import NDArray
-from scico.linop import LinearOperator
+from scico.linop import DiagonalReplicated, LinearOperator
 
 from .._prepare.extent import Shadow
-from .._projectors.geometry import projector_for
+from .._projectors.cone import ConeRadon
+from .._projectors.geometry import about_axes, projector_for
 from .memory import check_memory
 from .settings import Settings
+from .slabs import Layout, Slab
 
 _GROWTH = 1.1  # from one width of margin to the next, so that a volume's slices share a few
 
@@ -20,33 +22,65 @@ class Grid(NamedTuple):
     """A projector and what the problem needs to know of it. Lengths are in bins after binning."""
 
     projector: LinearOperator
-    center: float
+    side: int  # the most pixels that a ray crosses
+    center: float | NDArray  # the axis, or that of each row
     pixel: float  # side of a pixel
     gain: float = 1.0  # mass that a pixel has in a view
     margin: int = 0  # pixels around the image
     unit: float = 1.0  # from a pixel's mass to the image's value
+    slices_a_pixel: float = 1.0  # side of a pixel over the spacing of a slab's slices
 
     def crop(self, x: NDArray) -> NDArray:
         """Return the image without its margin."""
-        return x[self.margin : -self.margin, self.margin : -self.margin] if self.margin else x
+        inner = slice(self.margin, -self.margin)
+        return x[..., inner, inner] if self.margin else x
 
 
 def own_grid(sinogram: NDArray, angles: NDArray, settings: Settings) -> Grid:
     """Return the grid that `settings` describe, widened to hold the object of a binned sinogram."""
     size = settings.settled_size
     pixel = settings.pixel_size
-    binning = settings.binning
-    center = (settings.settled_center + 0.5) / binning - 0.5
-    distance = settings.distance_in_bins / binning
-    margin = _margin(Shadow(sinogram, angles, center, distance).needed, size, pixel, distance)
+    center = settings.after_binning(settings.settled_center)
+    distance = settings.distance_in_bins / settings.binning
+    margin = margin_for(Shadow(sinogram, angles, center, distance).needed, settings)
     side = size + 2 * margin
     check_memory(side, len(angles), f"An object {side} pixels wide")
     bins = sinogram.shape[1]
     A = projector_for(side, tuple(angles), pixel, center, bins, distance, settings.centered)
-    unit = 1.0
-    if settings.bin_size is not None:
-        unit = 1 / (pixel**2 * binning * settings.length_at_axis)
-    return Grid(A, center, pixel, margin=margin, unit=unit)
+    return Grid(A, side, center, pixel, margin=margin, unit=_unit(settings))
+
+
+def slab_grid(
+    slab: Slab, layout: Layout, centers: NDArray, angles: NDArray, settings: Settings
+) -> Grid:
+    """Return the grid of `slab`, whose rows have their axes at `centers` and are binned already."""
+    side = layout.side
+    pixel = layout.pixel
+    distance = settings.distance_in_bins
+
+    def stack(center: float, bins: int) -> LinearOperator:
+        A = projector_for(side, tuple(angles), pixel, center, bins, distance, settings.centered)
+        return DiagonalReplicated(A, len(slab.rows), map_type="vmap")
+
+    def cone(center: float, bins: int) -> LinearOperator:
+        lowest = (slab.slices.start - 0.5 - layout.center_row) * layout.spacing
+        return ConeRadon(
+            (len(slab.slices), side, side),
+            angles,
+            source_distance=distance,
+            detector_distance=distance,
+            det_shape=(len(slab.rows), bins),
+            center_row=layout.center_row - slab.rows.start,
+            x0=(lowest, -side * pixel / 2, -side * pixel / 2),
+            dx=(layout.spacing, pixel, pixel),
+            y0=-(center + 0.5),
+            row_height=layout.spacing,
+        )
+
+    A = about_axes(stack if math.isinf(layout.distance) else cone, centers, layout.shape[2])
+    margin = (side - settings.settled_size) // 2
+    aspect = pixel / layout.spacing
+    return Grid(A, side, centers, pixel, margin=margin, unit=_unit(settings), slices_a_pixel=aspect)
 
 
 def given_grid(projector: LinearOperator) -> Grid:
@@ -63,13 +97,22 @@ def given_grid(projector: LinearOperator) -> Grid:
     width = mass / shadow.max(axis=1).mean()  # of a box with the shadow's mass and height, in bins
     pixel = width / (np.pi * radius / 2)
     center = np.average(np.arange(shadow.shape[1]), weights=shadow.sum(axis=0))
-    return Grid(projector, float(center), float(pixel), float(gain))
+    return Grid(projector, max(shape), float(center), float(pixel), float(gain))
 
 
-def _margin(needed: float, size: int, pixel: float, distance: float) -> int:
+def margin_for(needed: float, settings: Settings) -> int:
     """Return the pixels to add on each side for a width of `needed` bins, short of the source."""
+    size = settings.settled_size
+    pixel = settings.pixel_size
+    distance = settings.distance_in_bins / settings.binning
     if needed <= size * pixel + 2:
         return 0
     steps = math.ceil(math.log((needed + 2) / (size * pixel), _GROWTH))
     room = (distance / pixel * math.sqrt(2) - size) / 2 - 1
     return max(0, int(min(size * (_GROWTH**steps - 1) / 2 + 1, room)))
+
+
+def _unit(settings: Settings) -> float:
+    if settings.bin_size is None:
+        return 1.0
+    return 1 / (settings.pixel_size**2 * settings.binning * settings.length_at_axis)

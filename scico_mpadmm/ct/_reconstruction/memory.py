@@ -7,20 +7,33 @@ from pathlib import Path
 
 _BYTES_A_PIXEL = 250  # for the solver's arrays of the image's size
 _BYTES_A_VIEW_AND_LINE = 300  # for what grows with the views times the image's side
+_BYTES_A_VOXEL = 250
+_BYTES_A_VALUE = 100
 
 
 def check_memory(size: int, views: int, subject: str) -> None:
     """Refuse a grid of this `size`, which the message calls `subject`, if it cannot fit."""
     need = _BYTES_A_PIXEL * size**2 + _BYTES_A_VIEW_AND_LINE * views * size
-    limit = _memory_limit()
+    advice = "Lower size, raise pixel_size, or use binning."
+    check_need(need, f"{subject} with {views} views", advice)
+
+
+def slab_memory(voxels: int, values: int) -> float:
+    """Return the bytes that a slab of so many `voxels` and measured `values` needs."""
+    return _BYTES_A_VOXEL * voxels + _BYTES_A_VALUE * values
+
+
+def check_need(need: float, subject: str, advice: str) -> None:
+    """Refuse the `subject`, with `advice`, if there is no room for its `need` in bytes."""
+    limit = memory_limit()
     if need > limit:
         raise MemoryError(
-            f"{subject} with {views} views needs about {need / 1e9:,.1f} GB of memory, and this "
-            f"machine has {limit / 1e9:.1f} GB. Lower size, raise pixel_size, or use binning."
+            f"{subject} needs about {need / 1e9:,.1f} GB of memory, and this machine has "
+            f"{limit / 1e9:.1f} GB. {advice}"
         )
 
 
-def _memory_limit() -> float:
+def memory_limit() -> float:
     """Return the bytes that this process may use at most; infinity if that is unknown."""
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):  # not every system can tell

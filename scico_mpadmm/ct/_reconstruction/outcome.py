@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...optimize import ConvergenceWarning
 from .misfit import MOST_MISFIT, SETTLED, warn_of_misfit
 from .settings import Settings
-from .slices import Fields
+from .tasks import Fields
 
 _MOST_LISTED = 10  # blank slices, so that the warning stays a line
 
@@ -51,7 +51,9 @@ def collect_outcome(slices: Iterable[Fields]) -> Outcome:
     return outcome
 
 
-def warn_of_outcome(outcome: Outcome, settings: Settings, shape: tuple[int, ...]) -> None:
+def warn_of_outcome(
+    outcome: Outcome, settings: Settings, shape: tuple[int, ...], coupled: bool
+) -> None:
     """Warn of values that were left out, and of slices that are blank, unfinished or unfitting."""
     rows, views, bins = shape
     if excluded := sum(outcome.excluded):
@@ -63,8 +65,8 @@ def warn_of_outcome(outcome: Outcome, settings: Settings, shape: tuple[int, ...]
 
     blank = outcome.blank(shape)
     if blank.any():
-        message = f"Slices with no measured value are stored as zeros: {_listed(blank)}."
-        warnings.warn(message, stacklevel=3)
+        fate = "filled in from their neighbours" if coupled else "stored as zeros"
+        warnings.warn(f"Slices with no measured value are {fate}: {_listed(blank)}.", stacklevel=3)
 
     converged = np.array(outcome.converged)
     short = ~converged & ~blank

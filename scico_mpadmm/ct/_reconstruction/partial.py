@@ -1,8 +1,9 @@
 """The finished slices of a run, kept so that it can go on after being killed.
 
 The folder ``OUTPUT.partial`` holds ``run.json``, with the format's version and all that the slices
-depend on, and a file ``slice-N.npz`` for each finished slice. Every file appears whole or not at
-all. A slice carries a digest of its sinogram and of the run, so none is taken for another's.
+depend on, and a file ``slice-N.npz`` for each finished slice, or for the slab that begins with it.
+Every file appears whole or not at all. It carries a digest of its sinograms and of the run, so none
+is taken for another's.
 """
 
 import hashlib
@@ -48,11 +49,15 @@ class PartialRun:
             raise self._refusal("has a damaged run.json") from None
         raise self._refusal(f"is in format {version}, and this version reads {FORMAT_VERSION}")
 
-    def begin(self, run: dict[str, Any]) -> None:
-        """Start the run described by `run`, or go on with it, but refuse to go on with another."""
+    def check(self, run: dict[str, Any]) -> None:
+        """Refuse to go on with another run than the one described by `run`."""
         earlier = self.earlier_run()
         if earlier is not None and (changes := differences(earlier, run)):
             raise self._refusal(f"has other settings ({'; '.join(changes)})")
+
+    def begin(self, run: dict[str, Any]) -> None:
+        """Start the run described by `run`, which has been checked, or go on with it."""
+        earlier = self.earlier_run()
         # The slices that are there carry the digest of the run as it was first described.
         manifest = {"format_version": FORMAT_VERSION, "run": run if earlier is None else earlier}
         text = json.dumps(manifest, indent=1, sort_keys=True)

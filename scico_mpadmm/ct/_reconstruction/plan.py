@@ -1,5 +1,6 @@
 """The settings that the slices of a volume share, settled once from a few of its rows."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 
@@ -11,8 +12,12 @@ from .._prepare.center import find_direction
 from .._projectors.arc import covered_arc
 from .axis import find_axis
 from .checks import check_settings
+from .coupling import Coupling
+from .grid import margin_for
 from .infer import infer_settings
+from .overview import Overview
 from .settings import Settings, is_auto
+from .slabs import Layout
 from .source import Source
 
 # The rest of an estimate is noise, and a short number is easier to give back as an option.
@@ -29,17 +34,42 @@ class Plan:
         tilt: Bins by which the axis moves from one detector row to the next.
         inferred: The names of those of the above that the data or the file settled.
         notes: Sentences on what was inferred.
+        coupling: How the slices are joined, if they are.
+        overview: What their slabs then share.
     """
 
     settings: Settings
     tilt: float = 0.0
     inferred: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    coupling: Coupling | None = None
+    overview: Overview = Overview()
 
     def centers(self, source: Source) -> list[float]:
         """Return the axis of each slice."""
         centers = self.settings.settled_center + self.tilt * source.from_middle
         return np.clip(centers, -0.5, source.shape[2] - 0.5).tolist()
+
+    def layout(self, source: Source) -> Layout:
+        """Return the grid on which coupled slices are solved."""
+        assert self.coupling is not None
+        settings = self.settings
+        rows, views, bins = source.shape
+        lowest, above, *_ = (self.coupling.heights(source) / settings.binning).tolist()
+        distance = settings.distance_in_bins / settings.binning
+        return Layout(
+            shape=(rows, views, bins // settings.binning),
+            side=settings.settled_size + 2 * margin_for(self.overview.width, settings),
+            pixel=settings.pixel_size,
+            spacing=self.spacing(source),
+            center_row=-lowest / (above - lowest) - 0.5,
+            distance=distance if self.coupling.is_cone else math.inf,
+        )
+
+    def spacing(self, source: Source) -> float:
+        """Return the distance from one slice to the next, in bins after binning."""
+        height = self.coupling and self.coupling.row_height
+        return (height or source.geometry.row_height) * source.rows.step / self.settings.binning
 
     def settle(self, name: str, settings: Settings, *notes: str) -> "Plan":
         """Return the plan with `settings` in which `name` is inferred, for the reasons `notes`."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scico import functional, linop
 from scico.diagnostics import IterationStats
@@ -17,6 +18,11 @@ _CG_STEPS = 2  # with the last move carried over, more cost more time than they 
 _TV_PENALTY = 0.5
 _BOUND_PENALTY = 0.1
 _RESIDUALS = {"Prml Rsdl": "%9.3e", "Dual Rsdl": "%9.3e"}
+# The residuals fall about as this power of the iteration's number, which tells how far a run is.
+_DECAY = 1.5
+
+#: Whether a long run shows a bar (``None``: on a terminal), or a function of the share done.
+Watch = bool | None | Callable[[float], None]
 
 
 class Solved(NamedTuple):
@@ -39,9 +45,10 @@ def minimize(
     penalty: Penalty,
     maxiter: int,
     tol: float,
-    progress: bool | None,
+    progress: Watch,
     callback: Callable[[np.ndarray], None] | None = None,
     x0: np.ndarray | None = None,
+    slices_a_pixel: float = 1.0,
 ) -> Solved:
     """Minimise ``data(A x)`` plus `weight` times the total variation of x.
 
@@ -55,11 +62,15 @@ def minimize(
         penalty: The penalty rule.
         maxiter: Most iterations to run.
         tol: Tolerance on the relative residuals.
-        progress: Whether a long run shows a progress bar; ``None`` for only on a terminal.
+        progress: How the run shows its progress.
         callback: Function of x, called after every iteration.
         x0: Starting image. Zero by default.
+        slices_a_pixel: For a volume, the weight of its differences along axis 0.
     """
     gradient, identity = _image_operators(tuple(A.input_shape), np.dtype(A.input_dtype))
+    if slices_a_pixel != 1:
+        weights = np.array([slices_a_pixel, 1, 1], A.input_dtype).reshape(3, 1, 1, 1)
+        gradient = linop.Diagonal(jax.device_put(weights), gradient.output_shape) @ gradient
     force = weight / pixel_value
     g_list = [data, weight * functional.L21Norm()]
     C_list = [A, gradient]
@@ -83,9 +94,10 @@ def minimize(
     )
     if x0 is None:
         solver.z_list[0] = smooth
-    hidden = None if progress is None else not progress
+    report = progress if callable(progress) else None
+    hidden = None if progress is None else report is not None or not progress
     with tqdm(total=None if tol else maxiter, delay=1, leave=False, disable=hidden) as bar:
-        solver.itstat_object = _Progress(bar, tol)
+        solver.itstat_object = _Progress(bar, tol, maxiter, report)
         solver.solve(None if callback is None else lambda s: callback(np.asarray(s.x)))
     residuals = np.array([row[-2:] for row in solver.history()], float)
     solved = Solved(np.asarray(solver.x), bool(solver.converged), solver.rho_history, residuals)
@@ -94,16 +106,25 @@ def minimize(
 
 
 class _Progress(IterationStats):
-    """Statistics that advance a progress bar."""
+    """Statistics that advance a progress bar, and `report` the share of the run that is done."""
 
-    def __init__(self, bar: tqdm, tol: float) -> None:
+    def __init__(
+        self, bar: tqdm, tol: float, maxiter: int, report: Callable[[float], None] | None
+    ) -> None:
         super().__init__({"Iter": "%d", "Time": "%8.2e", **_RESIDUALS})
-        self._bar, self._tol = bar, tol
+        self._bar = bar
+        self._tol = tol
+        self._maxiter = maxiter
+        self._report = report
 
     def insert(self, values: Sequence[float]) -> None:
         super().insert(values)
-        self._bar.set_postfix_str(f"residual {max(values[-2:]):.1e}, tol {self._tol:g}", False)
+        residual = max(values[-2:])
+        self._bar.set_postfix_str(f"residual {residual:.1e}, tol {self._tol:g}", False)
         self._bar.update()
+        if self._report is not None:
+            near = (self._tol / residual) ** (1 / _DECAY) if residual > self._tol else 1.0
+            self._report(max(near, len(self.iterations) / self._maxiter))
 
 
 @lru_cache(maxsize=2)

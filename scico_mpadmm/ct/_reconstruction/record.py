@@ -1,5 +1,6 @@
 """What is stored with a volume, of its settings and of how its slices turned out."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ def describe_output(
             "center": plan.centers(source),
         },
     }
+    if plan.coupling is not None:
+        record["coupling"] = asdict(plan.coupling)
     if source.scan is not None:
         record["scan"] = _describe_scan(source.scan, plan.settings.bin_size)
     return record

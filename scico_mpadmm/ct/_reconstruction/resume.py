@@ -1,7 +1,7 @@
 """Describing a run so that it can be taken up again, also by a later release."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from ... import __version__
 from .._scans.sinograms import Scan, as_read_before, reader_of
 from .checks import check_settings
+from .coupling import Coupling
+from .overview import Overview
 from .plan import Plan, checked_tilt
 from .settings import Settings, is_auto
 from .source import Source
@@ -24,12 +26,12 @@ _UNSTATED = {
     "tilt": 0.0,
     "centered": False,
 }
-_REMARKS = ("version", "notes", "inferred")  # in which two parts of one run may differ
+_REMARKS = ("version", "notes", "inferred", "overview")  # in which two parts of one run may differ
 
 
 def describe_run(plan: Plan, source: Source, angles: NDArray) -> dict[str, Any]:
     """Return all that the slices of a run depend on."""
-    return {
+    run = {
         "version": __version__,
         "shape": list(source.shape),
         "angles": angles.astype(np.float64).tolist(),
@@ -39,6 +41,9 @@ def describe_run(plan: Plan, source: Source, angles: NDArray) -> dict[str, Any]:
         "notes": list(plan.notes),
         **plan.settings.as_keywords(),
     }
+    if plan.coupling is not None:
+        run |= {**asdict(plan.coupling), "overview": plan.overview._asdict()}
+    return run
 
 
 def differences(earlier: dict[str, Any], run: dict[str, Any]) -> list[str]:
@@ -59,6 +64,14 @@ def is_from_first_release(earlier: dict[str, Any]) -> bool:
 def is_centered(earlier: dict[str, Any] | None) -> bool:
     """Return the default of `centered`: a run goes on with the model that it began with."""
     return earlier is None or bool((_UNSTATED | earlier)["centered"])
+
+
+def as_coupled_then(asked: Coupling, earlier: dict[str, Any] | None) -> Coupling:
+    """Return what was `asked`, but with fans by default if the `earlier` run began with them."""
+    if earlier is None or asked.beam is not None:
+        return asked
+    had_fans = earlier.get("source_distance") is not None and earlier.get("beam") != "cone"
+    return replace(asked, beam="fan") if had_fans else asked
 
 
 def as_read_then(scan: Scan, angles: NDArray, earlier: dict[str, Any]) -> tuple[Scan, NDArray]:
@@ -84,6 +97,7 @@ def resumed_plan(
     angles: NDArray,
     given: Settings,
     tilt: float | str,
+    coupling: Coupling | None,
 ) -> Plan:
     """Take what the caller leaves open from the `earlier` run, in place of inferring it again.
 
@@ -101,7 +115,10 @@ def resumed_plan(
     if is_from_first_release(earlier) and is_auto(given.rings):
         taken["rings"] = False
     settings = check_settings(source.shape[1:], angles, replace(given, **taken))
-    return Plan(settings, slope, inferred, _notes_then(earlier))
+    if coupling is not None and coupling.slab_size is None:
+        coupling = replace(coupling, slab_size=earlier.get("slab_size"))
+    overview = Overview(**earlier.get("overview", {}))
+    return Plan(settings, slope, inferred, _notes_then(earlier), coupling, overview)
 
 
 def _inferred_then(earlier: dict[str, Any]) -> list[str]:

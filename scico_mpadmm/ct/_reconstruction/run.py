@@ -1,29 +1,33 @@
 """The stages of a volume's run, from its plan to its file."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 from ..._files import check_writable
+from .bar import Bar
+from .coupled import BySlab
 from .outcome import Outcome, collect_outcome
 from .output import check_space, write_output
-from .partial import PartialRun, digest_of
+from .partial import PartialRun
 from .plan import Plan
 from .record import describe_output
 from .resume import describe_run
-from .slices import Fields, Slice, as_reconstruction, solve_slices
+from .slices import BySlice, as_reconstruction
 from .source import Source
+from .tasks import Fields, run_tasks
 
 _LOG = logging.getLogger(__package__)
 
 _BYTES_A_PIXEL = 4  # slices and outputs are float32
+_FEWEST_FOR_SECTIONS = 3  # slices; a section across fewer shows nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,56 +53,50 @@ class Run:
             return size, size
         return self.rows, size, size
 
+    @cached_property
+    def _work(self) -> BySlice | BySlab:
+        kind = BySlice if self.plan.coupling is None else BySlab
+        return kind(self.source, self.angles, self.plan)
+
     def begin(self) -> list[int]:
-        """Start the run or take it up again, and return the slices that are still to be solved."""
-        kept = [index for index in range(self.rows) if self.partial.holds(index)]
+        """Start the run or take it up again, and return the places of the tasks that are left."""
+        self.partial.check(description := describe_run(self.plan, self.source, self.angles))
+        sizes = self._work.sizes
+        kept = [place for place in sizes if self.partial.holds(place)]
         # Room for the slices that are missing, and then for the volume beside them all.
-        images = (self.rows - len(kept)) + self.rows
+        images = self._work.stored_slices - sum(sizes[place] for place in kept) + self.rows
         check_space(self.output, images * _BYTES_A_PIXEL * self.plan.settings.settled_size**2)
-        self.partial.begin(describe_run(self.plan, self.source, self.angles))
+        self.partial.begin(description)
         _log(self.plan.notes)
 
         done = {
-            index
-            for index, sinogram in self.source.read(kept)
-            if self.partial.verify(index, digest_of(sinogram))
+            task.place
+            for task in self._work.tasks(kept)
+            if self.partial.verify(task.place, task.measured["sinogram_digest"])
         }
         if done:
+            count = sum(sizes[place] for place in done)
             folder = self.partial.folder
-            _LOG.info("Going on from the %d of %d slices in %s.", len(done), self.rows, folder)
-        return [index for index in range(self.rows) if index not in done]
+            _LOG.info("Going on from the %d of %d slices in %s.", count, self.rows, folder)
+        return [place for place in sizes if place not in done]
 
     def solve(
-        self, indices: list[int], executor: Executor | None, window: int, progress: bool | None
+        self, places: list[int], executor: Executor | None, window: int, progress: bool | None
     ) -> None:
-        """Solve the slices `indices`, up to `window` at a time, and keep each once it is done."""
-        if self.rows == 1 and executor is None:
-            # A lone slice shows its iterations, as a bar of one step would tell nothing.
-            slice_progress = progress
-            hide_bar: bool | None = True
-        else:
-            slice_progress = False
-            hide_bar = None if progress is None else not progress
-
-        centers = self.plan.centers(self.source)
-        slices = (
-            Slice(index, sinogram, centers[index], pictured=index == self.rows // 2)
-            for index, sinogram in self.source.read(indices)
-        )
-        settings = self.plan.settings
-        solved = solve_slices(slices, self.angles, settings, executor, window, slice_progress)
-        done = self.rows - len(indices)
-        with (
-            closing(solved),
-            tqdm(total=self.rows, initial=done, unit="slice", disable=hide_bar) as bar,
-        ):
-            for index, fields in solved:
-                self.partial.save(index, fields)
-                bar.update()
+        """Solve the tasks at `places`, up to `window` at a time, and keep each once it is done."""
+        sizes = self._work.sizes
+        waiting = [sizes[place] for place in places]
+        with closing(Bar(self.rows, waiting, progress)) as bar:
+            watch = bar.report if executor is None else False
+            solved = run_tasks(self._work.tasks(places, watch), executor, window)
+            with closing(solved):
+                for place, fields in solved:
+                    self.partial.save(place, fields)
+                    bar.finish(sizes[place])
 
     def collect(self) -> Outcome:
         """Return how the slices turned out, and give up a run in which all are blank."""
-        outcome = collect_outcome(map(self.partial.load, range(self.rows)))
+        outcome = collect_outcome(self._work.slices(self.partial.load))
         if outcome.blank(self.source.shape).all():
             self.partial.discard()
             raise ValueError(
@@ -108,29 +106,42 @@ class Run:
         return outcome
 
     def write(self, outcome: Outcome, picture: Path | None, overwrite: bool) -> None:
-        """Put the slices together in the output, remove their folder, and draw the middle one."""
+        """Put the slices together in the output, remove their folder, and draw them."""
         measured = np.flatnonzero(~outcome.blank(self.source.shape))
         middle = int(measured[np.argmin(np.abs(measured - self.rows // 2))])
-        shown = self.partial.load(middle)
+        shown: Fields = {}
+        cuts = []
 
-        images = (self.partial.load(index)["image"] for index in range(self.rows))
+        def images() -> Iterator[NDArray]:
+            for index, fields in enumerate(self._work.slices(self.partial.load)):
+                image = fields["image"]
+                half = len(image) // 2
+                cuts.append(np.stack([image[half], image[:, half]]))
+                if index == middle:
+                    shown.update(fields)
+                yield image
+
         record = describe_output(self.plan, self.source, self.angles, outcome)
         folder = self.partial.folder
-        write_output(self.output, images, self.shape, record, workspace=folder, overwrite=overwrite)
+        write_output(
+            self.output, images(), self.shape, record, workspace=folder, overwrite=overwrite
+        )
         self.partial.discard()
         if picture is not None:
             check_writable(picture, overwrite)
-            _draw(picture, shown, self.source.rows[middle], len(self.angles))
+            self._draw(picture, shown, middle, np.stack(cuts, axis=1))
+
+    def _draw(self, path: Path, fields: Fields, index: int, cuts: NDArray) -> None:
+        from .picture import Sections, save_picture  # Matplotlib is slow to import
+
+        result = as_reconstruction(fields)
+        row = self.source.rows[index]
+        title = f"Row {row}: {len(self.angles)} views, axis at bin {result.center:.2f}"
+        aspect = self.plan.spacing(self.source) / result.pixel_size
+        sections = Sections(cuts, aspect) if self.rows >= _FEWEST_FOR_SECTIONS else None
+        save_picture(path, result, f"{title}, TV weight {result.tv_weight:.3g}", sections)
 
 
 def _log(notes: Iterable[str]) -> None:
     for note in notes:
         _LOG.info("%s", note)
-
-
-def _draw(path: Path, fields: Fields, row: int, views: int) -> None:
-    from .picture import save_picture  # Matplotlib is slow to import
-
-    result = as_reconstruction(fields)
-    title = f"Row {row}: {views} views, axis at bin {result.center:.2f}"
-    save_picture(path, result, f"{title}, TV weight {result.tv_weight:.3g}")

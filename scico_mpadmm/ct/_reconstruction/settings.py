@@ -1,8 +1,8 @@
 """The settings of a reconstruction, and the lengths that follow from them."""
 
 import math
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike, NDArray
 
@@ -11,6 +11,8 @@ from .._projectors.base import as_angles
 from .._projectors.fan import fan_distance
 
 MAXITER = 2000
+
+Positions = TypeVar("Positions", float, NDArray)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +86,25 @@ class Settings:
         if self.source_distance is None or self.detector_distance is None:
             return width
         return width * (self.source_distance / self.detector_distance)
+
+    def after_binning(self, positions: Positions) -> Positions:
+        """Return `positions` on the detector, such as the axis, as indices of its binned bins."""
+        return positions if self.binning == 1 else (positions + 0.5) / self.binning - 0.5
+
+    def binned(self, bins: int) -> "Settings":
+        """Restate the same scanner, which has so many `bins`, for data that are binned already."""
+        factor = self.binning
+        center = min(self.after_binning(self.settled_center), bins // factor - 0.5)
+        settings = replace(self, binning=1, center=center)
+        if self.bin_size is not None:
+            return replace(settings, bin_size=self.bin_size * factor)
+        if self.source_distance is None or self.detector_distance is None:
+            return settings
+        return replace(
+            settings,
+            source_distance=self.source_distance / factor,
+            detector_distance=self.detector_distance / factor,
+        )
 
     def turned(self, angles: ArrayLike) -> NDArray:
         """Return the angles as the projectors count them, whichever way the scanner turns."""

@@ -1,82 +1,62 @@
-"""Reconstructing the slices of a volume, in this process or on an executor."""
+"""A volume as independent slices."""
 
 import dataclasses
-import os
-import warnings
-from collections.abc import Generator, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import contextmanager
-from dataclasses import replace
-from itertools import islice
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...optimize import ConvergenceWarning
 from .._prepare.preprocess import bin_detector
 from .checks import check_settings
 from .partial import digest_of
+from .plan import Plan
+from .problem import Watch
 from .result import Reconstruction
 from .settings import Settings
 from .solve import solve_slice
+from .source import Source
+from .tasks import Fields, Task
 
-Fields = dict[str, Any]  # those of a Reconstruction, as the file of a finished slice holds them
-
-_IMPORTED_BY = os.getpid()
 _FIT = ("sinogram", "residual")
 
 
-class Slice(NamedTuple):
-    """A slice that is to be reconstructed."""
+@dataclass(frozen=True, eq=False)
+class BySlice:
+    """The tasks of a volume whose slices are solved one by one."""
 
-    place: int  # in the volume
-    sinogram: NDArray
-    center: float
-    pictured: bool  # whether its sinogram and residual are wanted with its image
+    source: Source
+    angles: NDArray
+    plan: Plan
 
+    @property
+    def sizes(self) -> dict[int, int]:
+        """The number of slices that each task finishes, by its place."""
+        return dict.fromkeys(range(self.source.shape[0]), 1)
 
-def solve_slices(
-    slices: Iterator[Slice],
-    angles: NDArray,
-    settings: Settings,
-    executor: Executor | None,
-    window: int,
-    progress: bool | None,
-) -> Generator[tuple[int, Fields], None, None]:
-    """Yield the place of each slice with the fields of its reconstruction, as they are finished.
+    @property
+    def stored_slices(self) -> int:
+        """The number of slices in the files of all tasks."""
+        return self.source.shape[0]
 
-    Args:
-        slices: The slices, which are drawn only as they are needed.
-        angles: Angle of each view in radians.
-        settings: The settings that the slices share, with nothing left to infer.
-        executor: Where to run, or ``None`` for this process.
-        window: Most slices that are with the executor at a time.
-        progress: Whether a slice run in this process shows a bar of its own.
-    """
-    if executor is None:
-        for one in slices:
-            solved = _solve(*_binned(one, settings), angles, one.pictured, progress)
-            yield one.place, solved | _as_measured(one)
-        return
-    pending: dict[Future[Fields], tuple[int, Fields]] = {}
-    try:
-        # Threads share the warning filters, and may leave them as another thread had set them.
-        with _without_convergence_warnings():
-            while True:
-                for one in islice(slices, window - len(pending)):
-                    task = (*_binned(one, settings), angles, one.pictured, False)
-                    pending[executor.submit(_solve, *task)] = one.place, _as_measured(one)
-                if not pending:
-                    return
-                done, _ = wait(pending, return_when=FIRST_COMPLETED)
-                # Those that succeeded come first, so they are kept if another has failed.
-                for future in sorted(done, key=lambda f: f.cancelled() or bool(f.exception())):
-                    place, measured = pending.pop(future)
-                    yield place, future.result() | measured
-    finally:
-        for future in pending:
-            future.cancel()
+    def tasks(self, places: Sequence[int], watch: Watch = False) -> Iterator[Task]:
+        """Read the sinograms at these `places`, and bin each before it travels."""
+        centers = self.plan.centers(self.source)
+        for place, sinogram in self.source.read(places):
+            settings = replace(self.plan.settings, center=centers[place])
+            pictured = place == self.source.shape[0] // 2
+            measured = {
+                "sinogram_digest": digest_of(sinogram),
+                "center": centers[place],
+                "excluded": int(np.count_nonzero(~np.isfinite(sinogram))),
+            }
+            binned = bin_detector(sinogram, settings.binning)
+            arguments = binned, settings.binned(sinogram.shape[1]), self.angles, pictured, watch
+            yield Task(place, _solve, arguments, measured)
+
+    def slices(self, load: Callable[[int], Fields]) -> Iterator[Fields]:
+        """Yield the fields of each slice in turn, given a way to `load` those of a task."""
+        return map(load, self.sizes)
 
 
 def as_reconstruction(fields: Fields) -> Reconstruction:
@@ -85,61 +65,13 @@ def as_reconstruction(fields: Fields) -> Reconstruction:
     return Reconstruction(**{name: fields[name] for name in names if name in fields})
 
 
-def _binned(one: Slice, settings: Settings) -> tuple[NDArray, Settings]:
-    """Bin a slice before it travels, and restate its settings for the coarser detector."""
-    factor = settings.binning
-    if factor == 1:
-        return one.sinogram, replace(settings, center=one.center)
-    sinogram = bin_detector(one.sinogram, factor)
-    center = min((one.center + 0.5) / factor, sinogram.shape[1]) - 0.5
-    settings = replace(settings, binning=1, center=center)
-    return sinogram, _with_wider_bins(settings, factor)
-
-
-def _with_wider_bins(settings: Settings, factor: int) -> Settings:
-    """Restate the lengths of the same scanner for bins that are `factor` times as wide."""
-    if settings.bin_size is not None:
-        return replace(settings, bin_size=settings.bin_size * factor)
-    if settings.source_distance is None or settings.detector_distance is None:
-        return settings
-    return replace(
-        settings,
-        source_distance=settings.source_distance / factor,
-        detector_distance=settings.detector_distance / factor,
-    )
-
-
-def _as_measured(one: Slice) -> Fields:
-    """Return the fields that speak of a slice before it is binned."""
-    excluded = int(np.count_nonzero(~np.isfinite(one.sinogram)))
-    return {"sinogram_digest": digest_of(one.sinogram), "center": one.center, "excluded": excluded}
-
-
 def _solve(
-    sinogram: NDArray,
-    settings: Settings,
-    angles: NDArray,
-    pictured: bool,
-    progress: bool | None,
+    sinogram: NDArray, settings: Settings, angles: NDArray, pictured: bool, watch: Watch
 ) -> Fields:
-    if os.getpid() != _IMPORTED_BY:
-        raise ValueError(
-            "executor forks its workers, and JAX hangs in a forked process. Use "
-            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
-        )
     if not np.isfinite(sinogram).any():  # a dead detector row must not stop a volume
         image = np.zeros((settings.settled_size, settings.settled_size), np.float32)
         return {"converged": False, "iterations": 0, "tv_weight": 0.0, "image": image}
     check_settings(sinogram.shape, angles, settings)  # a worker may have less memory
-    with _without_convergence_warnings():
-        result = solve_slice(sinogram, angles, settings, progress=progress)
+    result = solve_slice(sinogram, angles, settings, progress=watch)
     fields = {f.name: getattr(result, f.name) for f in dataclasses.fields(result)}
     return {k: v for k, v in fields.items() if v is not None and (pictured or k not in _FIT)}
-
-
-@contextmanager
-def _without_convergence_warnings() -> Iterator[None]:
-    """Silence what the volume reports once for all its slices."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", category=ConvergenceWarning)
-        yield

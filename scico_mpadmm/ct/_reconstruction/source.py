@@ -45,6 +45,11 @@ class Source:
         """How many detector rows each sinogram lies beyond the middle of them all."""
         return np.array(self.rows) - (self.rows[0] + self.rows[-1]) / 2
 
+    @property
+    def detector_rows(self) -> int:
+        """The number of the detector's rows, whichever of them are selected."""
+        return reader_of(self.scan).file.data.shape[0] if self.scan else self.shape[0]
+
     def prepare(self, folder: Path) -> None:
         """Copy a file that is slow to read by rows, for as long as it is read, to `folder`."""
         at_a_time = min(self._chunk_size, len(self.rows))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import DiskArray, UnusableFile, choose_frames
-from .contents import Contents, Geometry
+from .contents import Contents, Geometry, height_of_rows
 from .hdf5 import Node
 
 DATA = "entry1/tomo_entry/data/data"
@@ -70,7 +70,10 @@ def open_cil(data: Node) -> Contents:
             values = angles.values[keys == 0] if angles.count == len(keys) else angles.values
             values = values + float(node.attribute("initial_angle", 0))
             contents.angles = replace(angles, values=values, unit=angles.unit or "degrees")
-    contents.geometry = _geometry(data, config) if config.is_group else _early_geometry(data)
+    geometry = _geometry(data, config) if config.is_group else _early_geometry(data)
+    contents.geometry = replace(geometry, separate_rows="channel" in labels)
+    if "vertical" in labels:
+        contents.geometry = _with_rows(geometry, data, config)
     return contents
 
 
@@ -93,6 +96,20 @@ def _vector(*nodes: Node) -> NDArray | None:
     """Read the first of `nodes` that exists as a vector in space."""
     values = next((v for node in nodes if (v := node.values()) is not None), None)
     return None if values is None else np.pad(values.astype(float), (0, 3 - len(values)))
+
+
+def _with_rows(geometry: Geometry, data: Node, config: Node) -> Geometry:
+    """Add the height of the rows, and which of them is level with the source."""
+    height = height_of_rows(_length(data, "pixel_size_v"), geometry.bin_size)
+    geometry = replace(geometry, row_height=height)
+    source = _vector(config / "source/position")
+    detector = _vector(config / "detector/position")
+    if source is None or detector is None or not geometry.bin_size:
+        return geometry
+    upward = _vector(config / "detector/direction_y", config / "detector/direction_col")
+    rise = (source - detector)[2] if upward is None else (source - detector) @ upward
+    sense = -1 if "top" in data.text("panel_origin") else 1
+    return replace(geometry, row_offset=sense * float(rise) / (height * geometry.bin_size))
 
 
 def _geometry(data: Node, config: Node) -> Geometry:

@@ -25,18 +25,26 @@ def part_of_detector(
             f"Detector: flipped {ways}, as the file states. The frames are flipped back, and rows "
             "and bins count in those."
         )
+    geometry = contents.geometry
     *_, column_axis = sorted(axis for axis in data.axes[::2] if axis is not None)
     if column_axis != data.axes[2]:  # the rotation axis is horizontal
         backwards.reverse()
+        geometry = _turned(geometry)
     row_order, bin_order = (_BACKWARDS if yes else _FORWARDS for yes in backwards)
 
     width = data.shape[2]
     kept = range(width)[bin_order][_checked(bins, width)]
-    geometry = contents.geometry
     if geometry.axis_offset is not None:
         from_first = (geometry.axis_offset + (width - 1) / 2 - kept.start) * kept.step
         geometry = replace(geometry, axis_offset=from_first - (len(kept) - 1) / 2)
     return geometry, row_order, slice(kept.start, None if kept.stop < 0 else kept.stop, kept.step)
+
+
+def _turned(geometry: Geometry) -> Geometry:
+    """Return the geometry of a detector whose columns are taken as its rows."""
+    height = geometry.row_height
+    bin_size = geometry.bin_size and geometry.bin_size * height
+    return replace(geometry, bin_size=bin_size, row_height=1 / height, row_offset=0.0)
 
 
 def _checked(bins: slice | None, width: int) -> slice:

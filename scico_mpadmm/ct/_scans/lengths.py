@@ -43,16 +43,17 @@ def lengths_of(geometry: Geometry, path: Path, given: Mapping[str, Any]) -> dict
     return lengths | taken
 
 
-def describe(geometry: Geometry) -> list[str]:
-    """Say what the file states of its scanner."""
+def describe(geometry: Geometry, rows: int) -> list[str]:
+    """Say what the file states of its scanner, which has so many `rows`."""
     unit = f" {geometry.unit}" if geometry.unit else ""
     size, near, far = (
         "not stated" if (value := getattr(geometry, name)) is None else f"{value:.6g}{unit}"
         for name in NAMES
     )
     if geometry.fan:
+        beam = "fan" if rows == 1 or geometry.separate_rows else "cone"
         return [
-            f"Geometry in the file: a fan, source to axis {near}, source to detector {far}, "
+            f"Geometry in the file: a {beam}, source to axis {near}, source to detector {far}, "
             f"bin size {size}."
         ]
     if geometry.bin_size:

@@ -97,9 +97,18 @@ def _read_helsinki(contents: Contents, parameters: dict[str, DiskArray | str]) -
     scale = millimetres_in(unit)
     bin_size, near, far = (None if x is None else x * (scale or 1) for x in (bin_size, near, far))
     contents.geometry = Geometry(bin_size, "mm" if scale else unit)
-    if str(parameters.get("geometryType")).lower() != "parallel":
+    kind = str(parameters.get("geometryType")).lower()
+    if kind != "parallel":
         contents.geometry = Geometry(
-            bin_size, "mm" if scale else unit, True, near, far, 1, 0.0, _FIELDS
+            bin_size,
+            "mm" if scale else unit,
+            True,
+            near,
+            far,
+            1,
+            0.0,
+            _FIELDS,
+            separate_rows=kind == "fan",
         )
     contents.values = "line-integrals"
     contents.axes["data"] = (0, 1) if len(contents.data.shape) == 2 else (2, 1, 0)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .angles import Angles, unit_named
 from .arrays import UnusableFile, choose_frames
-from .contents import Contents, Geometry
+from .contents import Contents, Geometry, height_of_rows
 from .hdf5 import Node
 
 _KEYS = {"data": 0, "flats": 1, "darks": 2}
@@ -188,7 +188,8 @@ def _geometry(entry: Node, frames: Node, bins: int, notes: list[str]) -> Geometr
     bin_size, to_source, to_detector = (node.millimetres("m") for node in nodes)
     at_sample = (entry / "sample/x_pixel_size").millimetres("m")
     offset = _axis_offset(detector, bins)
-    parallel = Geometry(bin_size=at_sample or bin_size, unit="mm", axis_offset=offset)
+    height = height_of_rows((detector / "y_pixel_size").millimetres("m"), bin_size)
+    parallel = Geometry(at_sample or bin_size, "mm", axis_offset=offset, row_height=height)
     if not to_source and not nodes[1].number():
         if to_detector:  # which alone is usual for a parallel beam
             notes.append(f"Geometry: parallel, since the file has no {_FIELDS['source_distance']}.")
@@ -203,7 +204,9 @@ def _geometry(entry: Node, frames: Node, bins: int, notes: list[str]) -> Geometr
             bin_size = at_sample * magnification
         if bin_size and (bins / 2) ** 2 * bin_size / (far or near) < _NEGLIGIBLE_FAN:
             return replace(parallel, bin_size=at_sample or bin_size / magnification)
-    return Geometry(bin_size, "mm", True, near, far, axis_offset=offset, fields=_FIELDS)
+    return Geometry(
+        bin_size, "mm", True, near, far, axis_offset=offset, fields=_FIELDS, row_height=height
+    )
 
 
 def _axis_offset(detector: Node, bins: int) -> float | None:

@@ -128,7 +128,7 @@ def load_scan(
         radians,
         range(rows),
         range(views),
-        notes=(shape_note, angle_note, value_note, *notes, *describe(geometry)),
+        notes=(shape_note, angle_note, value_note, *notes, *describe(geometry, rows)),
         _file=file,
     )
 
