@@ -1,5 +1,6 @@
 """Filtering an array in the domain of its Fourier transform or of its cosine transform."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -143,4 +144,10 @@ def _parity_order(length: int) -> np.ndarray:
 
 
 def _taken(x: jax.Array, positions: np.ndarray, axis: int) -> jax.Array:
-    return jnp.take(x, positions, axis, mode="clip")
+    """Return ``take(x, positions, axis)``, for a permutation."""
+    if axis == -1 or x.ndim + axis == 0:
+        return jnp.take(x, positions, axis, mode="clip")
+    # Along an inner axis XLA would transpose the array, so it is given one list of rows.
+    starts = jnp.arange(math.prod(x.shape[:axis]), dtype=np.int32) * x.shape[axis]
+    rows = (starts[:, None] + positions.astype(np.int32)).ravel()
+    return jnp.take(x.reshape(-1, *x.shape[axis + 1 :]), rows, 0, mode="clip").reshape(x.shape)

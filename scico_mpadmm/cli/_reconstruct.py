@@ -164,7 +164,7 @@ def add_parser(commands: Any) -> None:
         "--slab-size",
         metavar="N",
         type=int,
-        help="most coupled slices to finish at a time (default: what fits in half of the memory)",
+        help="coupled slices to solve for at a time (default: at most half of the memory)",
     )
     add("--nonnegative", action="store_true", help="allow no negative pixels")
     add("--penalty", metavar="RULE", help="rule that adapts ADMM's penalties (default: auto)")

@@ -1,5 +1,7 @@
 """The cone-beam projector."""
 
+import math
+
 import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -66,7 +68,7 @@ class ConeRadon(LinearOperator):
     ) -> None:
         shape = _checked_shape("input_shape", input_shape, "slices", "x", "y")
         if det_shape is None:
-            det_shape = shape[0], int(np.ceil(np.hypot(*shape[1:])))
+            det_shape = shape[0], math.ceil(math.hypot(*shape[1:]))
         self.det_shape = rows, bins = _checked_shape("det_shape", det_shape, "rows", "bins")
         dtype = as_dtype(input_dtype)
         self.angles = as_angles(angles)

@@ -90,7 +90,7 @@ def _project(sums: Array, across: int, tables: Tables) -> Array:
         weights = jnp.where(places < count, weights, 0)
         return indices.reshape(-1, *zero.shape[:2]), weights.reshape(-1, *zero.shape[:2])
 
-    def add_band(total: Array, band: tuple[Array, Array]) -> tuple[Array, None]:
+    def add_band(total: jax.Array, band: tuple[Array, Array]) -> tuple[jax.Array, None]:
         planes, places = band
         joined = stored(always, _weighted_sum, columns, *stored(always, taps, planes, places))
         depth = stored(always, _depth, group.slopes[:, None], planes.mean(), sides, edges)
@@ -126,7 +126,7 @@ def _back_project(sums: Array, group: Group, tables: Tables) -> Array:
     def chunk(planes: Array) -> Array:
         middles = planes.mean(axis=1, keepdims=True)
 
-        def add_view(total: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        def add_view(total: jax.Array, step: tuple[Array, Array]) -> tuple[jax.Array, None]:
             view, slopes = step
             depth = stored(always, _depth, slopes, middles, sides, edges)
             columns = stored(always, at_slices, sums[view], 1 / depth)

@@ -61,11 +61,11 @@ class BySlab:
         centers = np.array(self.plan.centers(self.source))
         for place in places:
             slab = self._slabs[place]
-            band = np.empty((len(slab.rows), *self._layout.shape[1:]), np.float32)
+            band = np.empty((len(slab.solved), len(self.angles), self._layout.bins), np.float32)
             digest = hashlib.sha256()
             excluded = np.zeros(rows, int)
-            for row, sinogram in self.source.read(slab.rows):
-                band[row - slab.rows.start] = bin_detector(sinogram, settings.binning)
+            for row, sinogram in self.source.read(slab.solved):
+                band[row - slab.solved.start] = bin_detector(sinogram, settings.binning)
                 digest.update(digest_of(sinogram).encode())
                 excluded[row] = np.count_nonzero(~np.isfinite(sinogram))
             measured = {
@@ -73,7 +73,7 @@ class BySlab:
                 "center": centers[slab.core],
                 "excluded": excluded[slab.core],
             }
-            axes = settings.after_binning(centers[slab.rows])
+            axes = settings.after_binning(centers[slab.solved])
             shared = self._layout, self.plan.overview, settings.binned(bins), self.angles
             yield Task(place, _solve, (band, axes, slab, *shared, watch), measured)
 
@@ -83,7 +83,7 @@ class BySlab:
         settings = self.plan.settings
         margin = (layout.side - settings.settled_size) // 2
         held: dict[Slab, Fields] = {}
-        for index in range(layout.shape[0]):
+        for index in range(layout.rows):
             near = [slab for slab in self._slabs.values() if index in slab.kept]
             held = {slab: held.get(slab) or load(slab.core.start) for slab in near}
             images = [held[slab]["image"][index - slab.kept.start] for slab in near]
@@ -93,7 +93,7 @@ class BySlab:
             own = {name: held[owner][name][index - owner.core.start].item() for name in _BY_SLICE}
             notes = notes_on(margin, own["striped"], settings)
             fields = held[owner] | own | {"image": image, "notes": notes}
-            if index != layout.shape[0] // 2:
+            if index != layout.rows // 2:
                 fields |= {"sinogram": None, "residual": None}
             yield fields
 
@@ -109,26 +109,28 @@ def _solve(
     watch: Watch,
 ) -> Fields:
     """Reconstruct `slab` from its binned `band` of rows, whose axes lie at `centers`."""
-    check_need(layout.need_of(slab), "A slab", "Lower slab_size.")  # a worker may have less
+    check_need(layout.need(len(band)), "A slab", "Lower slab_size.")  # a worker may have less
     data = with_measures(np.where(np.isfinite(band), band, np.nan), overview.scale, overview.noise)
     angles = settings.turned(angles)
-    found = fit(data, angles, slab_grid(slab, layout, centers, angles, settings), settings, watch)
+    found = fit(
+        data, angles, slab_grid(slab.solved, layout, centers, angles, settings), settings, watch
+    )
 
     def misfit(row: int) -> float:
         if not data.known[row].any():
             return 0.0
         return misfit_of(found.residual[row], data.values[row], data.scale, layout.pixel)
 
-    own_rows = [index - slab.rows.start for index in slab.core]
+    own_rows = [index - slab.solved.start for index in slab.core]
     fields: Fields = {
-        "image": found.image[[index - slab.slices.start for index in slab.kept]],
+        "image": found.image[[index - slab.solved.start for index in slab.kept]],
         "pixel_size": settings.pixel_size,
         "misfit": np.array([misfit(row) for row in own_rows]),
         "striped": found.striped[own_rows],
         **found.figures,
     }
-    middle = layout.shape[0] // 2
+    middle = layout.rows // 2
     if middle in slab.core:
-        row = middle - slab.rows.start
+        row = middle - slab.solved.start
         fields |= {"sinogram": data.values[row], "residual": found.residual[row]}
     return fields

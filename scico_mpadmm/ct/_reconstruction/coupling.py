@@ -32,13 +32,6 @@ class Coupling:
         """Whether the beam is a cone."""
         return self.beam == "cone"
 
-    def heights(self, source: Source) -> np.ndarray:
-        """Return the heights of the edges of the rows above the source, in bins before binning."""
-        assert self.row_height is not None
-        rows = source.rows
-        edges = rows.start + rows.step * (np.arange(len(rows) + 1) - 0.5)
-        return (edges - (self.center_row or 0)) * self.row_height
-
 
 def settle_coupling(given: Coupling, source: Source, settings: Settings) -> Coupling | None:
     """Check what was `given`, and fill it in from the file; ``None`` for independent slices."""
@@ -74,9 +67,7 @@ def warn_of_cone(source: Source, settings: Settings) -> None:
     """Warn if rows that are taken as fans lie so far from the source's plane that it matters."""
     if not settings.is_fan or source.geometry.separate_rows:
         return
-    cone = _as_cone(Coupling(), source)
-    assert cone.center_row is not None
-    farthest = max(abs(row - cone.center_row) for row in (source.rows[0], source.rows[-1]))
+    farthest = _farthest_row(_as_cone(Coupling(), source), source)
     rise = farthest * source.shape[2] / 2 / settings.distance_in_bins
     if rise > _HARMLESS_RISE:
         warnings.warn(
@@ -118,8 +109,15 @@ def _as_cone(given: Coupling, source: Source) -> Coupling:
     )
 
 
+def _farthest_row(cone: Coupling, source: Source) -> float:
+    """Return by how many rows the selected ones lie above or below the source at most."""
+    assert cone.center_row is not None
+    return max(abs(row - cone.center_row) for row in (source.rows[0], source.rows[-1]))
+
+
 def _check_steepness(cone: Coupling, source: Source, settings: Settings) -> None:
-    angle = np.arctan(np.abs(cone.heights(source)).max() / settings.distance_in_bins)
+    assert cone.row_height is not None
+    angle = np.arctan(_farthest_row(cone, source) * cone.row_height / settings.distance_in_bins)
     if angle > _STEEPEST_RAY:
         raise ValueError(
             f"center_row ({cone.center_row:g}) and row_height ({cone.row_height:g}) put a row "

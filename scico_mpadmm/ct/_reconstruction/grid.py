@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from numpy.typing import NDArray
-from scico.linop import DiagonalReplicated, LinearOperator
+from scico.linop import DiagonalReplicated, LinearOperator, Pad
 
 from .._prepare.extent import Shadow
 from .._projectors.cone import ConeRadon
 from .._projectors.geometry import about_axes, projector_for
 from .memory import check_memory
 from .settings import Settings
-from .slabs import Layout, Slab
+from .slabs import Layout
 
 _GROWTH = 1.1  # from one width of margin to the next, so that a volume's slices share a few
 
@@ -51,33 +51,38 @@ def own_grid(sinogram: NDArray, angles: NDArray, settings: Settings) -> Grid:
 
 
 def slab_grid(
-    slab: Slab, layout: Layout, centers: NDArray, angles: NDArray, settings: Settings
+    rows: range, layout: Layout, centers: NDArray, angles: NDArray, settings: Settings
 ) -> Grid:
-    """Return the grid of `slab`, whose rows have their axes at `centers` and are binned already."""
+    """Return the grid with a slice for each of the binned `rows`, whose axes are at `centers`."""
     side = layout.side
     pixel = layout.pixel
     distance = settings.distance_in_bins
 
     def stack(center: float, bins: int) -> LinearOperator:
         A = projector_for(side, tuple(angles), pixel, center, bins, distance, settings.centered)
-        return DiagonalReplicated(A, len(slab.rows), map_type="vmap")
+        return DiagonalReplicated(A, len(rows), map_type="vmap")
 
     def cone(center: float, bins: int) -> LinearOperator:
-        lowest = (slab.slices.start - 0.5 - layout.center_row) * layout.spacing
-        return ConeRadon(
-            (len(slab.slices), side, side),
+        rise = layout.rise
+        lowest = (rows.start - rise - 0.5 - layout.center_row) * layout.spacing
+        A = ConeRadon(
+            (len(rows) + 2 * rise, side, side),
             angles,
             source_distance=distance,
             detector_distance=distance,
-            det_shape=(len(slab.rows), bins),
-            center_row=layout.center_row - slab.rows.start,
+            det_shape=(len(rows), bins),
+            center_row=layout.center_row - rows.start,
             x0=(lowest, -side * pixel / 2, -side * pixel / 2),
             dx=(layout.spacing, pixel, pixel),
             y0=-(center + 0.5),
             row_height=layout.spacing,
         )
+        # The end slices are taken to go on as far as the rays do. Slices of their own there would
+        # be seen in few views or none, which slows the solver and rounds a long object off.
+        beyond = (rise, rise), (0, 0), (0, 0)
+        return A @ Pad((len(rows), side, side), pad_width=beyond, mode="edge")
 
-    A = about_axes(stack if math.isinf(layout.distance) else cone, centers, layout.shape[2])
+    A = about_axes(stack if math.isinf(layout.distance) else cone, centers, layout.bins)
     margin = (side - settings.settled_size) // 2
     aspect = pixel / layout.spacing
     return Grid(A, side, centers, pixel, margin=margin, unit=_unit(settings), slices_a_pixel=aspect)

@@ -7,8 +7,9 @@ from pathlib import Path
 
 _BYTES_A_PIXEL = 250  # for the solver's arrays of the image's size
 _BYTES_A_VIEW_AND_LINE = 300  # for what grows with the views times the image's side
-_BYTES_A_VOXEL = 250
-_BYTES_A_VALUE = 100
+# Of a slab, as measured with non-negativity and rings, and a tenth to spare:
+_BYTES_A_VOXEL = 300
+_BYTES_A_VALUE = 150  # of its sinograms
 
 
 def check_memory(size: int, views: int, subject: str) -> None:
@@ -18,8 +19,8 @@ def check_memory(size: int, views: int, subject: str) -> None:
     check_need(need, f"{subject} with {views} views", advice)
 
 
-def slab_memory(voxels: int, values: int) -> float:
-    """Return the bytes that a slab of so many `voxels` and measured `values` needs."""
+def slice_memory(voxels: int, values: int) -> float:
+    """Return the bytes that each slice of a slab needs, with its `voxels` and measured `values`."""
     return _BYTES_A_VOXEL * voxels + _BYTES_A_VALUE * values
 
 

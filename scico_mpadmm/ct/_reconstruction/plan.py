@@ -55,14 +55,16 @@ class Plan:
         assert self.coupling is not None
         settings = self.settings
         rows, views, bins = source.shape
-        lowest, above, *_ = (self.coupling.heights(source) / settings.binning).tolist()
+        center_row = self.coupling.center_row or 0.0
         distance = settings.distance_in_bins / settings.binning
         return Layout(
-            shape=(rows, views, bins // settings.binning),
+            rows=rows,
+            views=views,
+            bins=bins // settings.binning,
             side=settings.settled_size + 2 * margin_for(self.overview.width, settings),
             pixel=settings.pixel_size,
             spacing=self.spacing(source),
-            center_row=-lowest / (above - lowest) - 0.5,
+            center_row=(center_row - source.rows.start) / source.rows.step,
             distance=distance if self.coupling.is_cone else math.inf,
         )
 

@@ -43,8 +43,10 @@ def _cut(plan: Plan, coupling: Coupling, source: Source, angles: NDArray) -> Pla
 
     layout = plan.layout(source)
     count = len(layout.cut(size))
-    how = "as one problem" if count == 1 else f"in {count} slabs that overlap"
-    notes = [f"Slices: solved together, {how}, in about {layout.need(size) / 1e9:.1f} GB."]
+    how = "as one problem" if count == 1 else f"in {count} overlapping slabs of {size}"
+    notes = [
+        f"Slices: solved together, {how}, with about {layout.need(size) / 1e9:.2g} GB for the solver."
+    ]
     if coupling.is_cone:
         notes.insert(0, f"Cone: row {coupling.center_row:g} is taken as level with the source.")
         _warn_of_few_rows(layout.seen_whole(), source.shape[0])
@@ -55,11 +57,16 @@ def _fitting_size(plan: Plan, source: Source) -> int:
     assert plan.coupling is not None
     layout = plan.layout(source)
     size = plan.coupling.slab_size or layout.best_size()
-    solved = max(len(slab.slices) for slab in layout.cut(size))
-    subject = f"A slab of {size} slices, which is solved on {solved} x {layout.side}² voxels,"
+    least = layout.least_size()
+    if size < least:
+        raise ValueError(
+            f"slab_size must be at least {least} for this scan, to hold the slices by which slabs "
+            f"overlap; got {size}."
+        )
+    subject = f"A slab of {size} x {layout.side} x {layout.side} voxels"
     advice = "Lower size, raise pixel_size, use binning, or take fewer rows or views."
-    if plan.coupling.slab_size is not None:
-        advice = "Lower slab_size, or leave it out."
+    if size > least:
+        advice = f"Lower slab_size, which may be as little as {least}."
     check_need(layout.need(size), subject, advice)
     return size
 

@@ -1,29 +1,32 @@
-"""Cutting a volume into slabs that overlap, so that each fits in memory."""
+"""Cutting a volume into slabs that overlap, so that each fits in memory.
+
+All slabs are solved on grids of one shape, so that they share their compiled programs.
+"""
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .memory import memory_limit, slab_memory
+from .memory import memory_limit, slice_memory
 
 _OVERLAP = 8  # pixels, over which the total variation forgets where a slab ends
 _FADE = 0.25  # share of the overlap, on either side of a cut, over which slabs are blended
+_THINNEST_CORE = 4  # slices; fewer save little memory beside their overlap
 _SHARE_OF_MEMORY = 0.5  # that a slab takes at most, if its size is not given
 _SMALL = 1e9  # bytes; a slab that needs less is not worth cutting
 _MOST_EXTRA_WORK = 0.25  # that overlaps may add where memory does not call for them
-_THINNEST = 4  # slices; fewer save little memory beside their overlap
+_SIZES_TRIED = 40  # from the least to the whole volume
 
 
 class Slab(NamedTuple):
-    """A part of a volume. All count in its slices, of which the n-th is level with the n-th row."""
+    """A part of a volume, whose n-th slice is level with its n-th row."""
 
     core: range  # the slices that it finishes
     kept: range  # those, and the ones in which it is blended with its neighbours
-    rows: range  # that it is solved from
-    slices: range  # that their rays cross, which may reach beyond the volume
+    solved: range  # the slices that are solved for, and the rows that they are solved from
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,9 @@ class Layout:
     """The grid of a whole volume. Lengths are in bins after binning, as seen at the axis.
 
     Attributes:
-        shape: The numbers of rows, views and bins.
+        rows: Number of rows, and of slices.
+        views: Number of views.
+        bins: Number of bins.
         side: Pixels along a side of the grid, with its margin.
         pixel: Side of a pixel.
         spacing: From one row, and one slice, to the next.
@@ -39,7 +44,9 @@ class Layout:
         distance: From a cone's source to the axis; infinity if each ray stays in its slice.
     """
 
-    shape: tuple[int, ...]
+    rows: int
+    views: int
+    bins: int
     side: int
     pixel: float
     spacing: float
@@ -47,83 +54,84 @@ class Layout:
     distance: float
 
     @property
-    def overlap(self) -> int:
-        """The number of slices by which a slab is solved beyond its core."""
-        return math.ceil(_OVERLAP * self.pixel / self.spacing)
-
-    @property
-    def fade(self) -> int:
-        """The number of slices by which a slab is kept beyond its core."""
-        return math.ceil(_FADE * self.overlap)
+    def rise(self) -> int:
+        """The most slices by which a ray leaves its row's level within the grid."""
+        highest = max(abs(self.center_row + 0.5), abs(self.rows - 0.5 - self.center_row))
+        return math.ceil(highest * self._corner / self.distance)
 
     def cut(self, size: int) -> list[Slab]:
-        """Return the fewest slabs, as alike as can be, whose cores have at most `size` slices."""
-        rows = self.shape[0]
-        count = math.ceil(rows / size)
-        return [self._slab(range(k * rows // count, (k + 1) * rows // count)) for k in range(count)]
+        """Return the fewest slabs of `size` slices, which is at least :meth:`least_size`."""
+        size = min(size, self.rows)
+        slabs = []
+        start = 0
+        while start < self.rows:
+            cores = [range(start, stop + 1) for stop in range(start, self.rows)]
+            core = cores[bisect_right(cores, size, key=lambda part: len(self._needed(part))) - 1]
+            first = min(self._needed(core).start, self.rows - size)
+            slabs.append(Slab(core, self._widened(core, self._fade), range(first, first + size)))
+            start = core.stop
+        return slabs
 
-    def need(self, size: int) -> float:
-        """Return the bytes that the largest slab of this `size` needs."""
-        return max(map(self.need_of, self.cut(size)))
-
-    def need_of(self, slab: Slab) -> float:
-        """Return the bytes that `slab` needs."""
-        _, views, bins = self.shape
-        return slab_memory(len(slab.slices) * self.side**2, len(slab.rows) * views * bins)
+    def least_size(self) -> int:
+        """Return the size below which a slab would be all overlap."""
+        cores = (range(start, start + _THINNEST_CORE) for start in range(self.rows))
+        return max(len(self._needed(core)) for core in cores)
 
     def best_size(self) -> int:
         """Choose a size that fits in memory, and is thinner still where that adds little work.
 
         Thin slabs keep more workers busy, and less is lost if a run is stopped.
         """
-        rows = self.shape[0]
-        budget = _SHARE_OF_MEMORY * memory_limit()
-        most_work = (1 + _MOST_EXTRA_WORK) * self.need(rows)
-        size = rows
-        for thinner in sorted({math.ceil(rows / count) for count in range(2, rows)}, reverse=True):
-            need = self.need(size)
-            is_cheap = sum(map(self.need_of, self.cut(thinner))) <= most_work
-            if thinner < _THINNEST or not (need > budget or (need > _SMALL and is_cheap)):
-                break
-            size = thinner
-        return size
+        least = self.least_size()
+        fitting = max(least, int(_SHARE_OF_MEMORY * memory_limit() / self.need(1)))
+        sizes = np.geomspace(least, self.rows, _SIZES_TRIED).round().astype(int).tolist()
+        most_work = (1 + _MOST_EXTRA_WORK) * self.rows
+        cheap = (n for n in sizes if self.need(n) > _SMALL and n * len(self.cut(n)) <= most_work)
+        return min(next(cheap, self.rows), fitting)
+
+    def need(self, size: int) -> float:
+        """Return the bytes that a slab of this `size` needs."""
+        return min(size, self.rows) * slice_memory(self.side**2, self.views * self.bins)
 
     def share(self, slab: Slab, index: int) -> float:
         """Return the weight of `slab` in the slice `index`, before the weights are normalised."""
         inside = min(index - slab.core.start, slab.core.stop - 1 - index) + 0.5
-        return min(inside + self.fade, 2 * self.fade)
+        return min(inside + self._fade, 2 * self._fade)
 
     def seen_whole(self) -> int:
         """Count the slices of which every view sees all that lies within the detector's width."""
-        rows = self.shape[0]
-        reach = self._field / self.distance
-        heights = np.arange(rows) - self.center_row
-        falls = np.outer(heights, [1 / (1 - reach), 1 / (1 + reach)]) + self.center_row
-        return int(np.all(np.abs(falls - (rows - 1) / 2) <= rows / 2, axis=1).sum())
+        heights = np.arange(self.rows) - self.center_row
+        falls = self.center_row + heights[:, None] / [1 - self._reach, 1 + self._reach]
+        return int(np.all((falls >= -0.5) & (falls <= self.rows - 0.5), axis=1).sum())
+
+    @property
+    def _overlap(self) -> int:
+        return math.ceil(_OVERLAP * self.pixel / self.spacing)
+
+    @property
+    def _fade(self) -> int:
+        return math.ceil(_FADE * self._overlap)
 
     @property
     def _corner(self) -> float:
         return self.side * self.pixel / math.sqrt(2)
 
     @property
-    def _field(self) -> float:
-        """The radius within which a slab must be right: where the views leave no gap."""
-        return min(self._corner, self.shape[2] / 2)
+    def _reach(self) -> float:
+        """The radius of the part of the grid that the views see, in distances to the source."""
+        edge = self.bins / 2
+        return min(self._corner / self.distance, edge / math.hypot(edge, self.distance))
 
-    def _slab(self, core: range) -> Slab:
-        near = self._field / self.distance
-        wanted = self._widened(core, self.overlap)
-        rows = self._widened(self._scaled(wanted, 1 / np.array([1 - near, 1 + near])), 0)
-        far = self._corner / self.distance
-        slices = self._scaled(rows, np.array([1 - far, 1 + far]))
-        return Slab(core, self._widened(core, self.fade), rows, slices)
+    def _needed(self, core: range) -> range:
+        """Return the slices that the rays through `core` cross, and the overlap around them."""
+        spread = (1 + self._reach) / (1 - self._reach)  # of a ray's height, from side to side
+        ends = [
+            edge + (factor - 1) * (edge - 0.5 - self.center_row)
+            for edge in (core.start, core.stop)
+            for factor in (spread, 1 / spread)
+        ]
+        return self._widened(range(math.floor(min(ends)), math.ceil(max(ends))), self._overlap)
 
     def _widened(self, part: range, by: int) -> range:
         """Return `part` with more on either side, but within the volume."""
-        return range(max(part.start - by, 0), min(part.stop + by, self.shape[0]))
-
-    def _scaled(self, part: range, factors: NDArray) -> range:
-        """Return all that `part` covers when its heights are multiplied by either factor."""
-        edges = np.array([part.start, part.stop])
-        moved = edges + np.outer(factors - 1, edges - 0.5 - self.center_row)
-        return range(math.floor(moved.min()), math.ceil(moved.max()))
+        return range(max(part.start - by, 0), min(part.stop + by, self.rows))

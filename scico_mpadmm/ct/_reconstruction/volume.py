@@ -103,7 +103,8 @@ def reconstruct_volume(
         row_height: Height of a detector row in bins, before binning. By default the file's, or 1.
         couple_slices: Whether the total variation also acts across slices. It always does in a
             cone, and by default in no other beam.
-        slab_size: Most slices that a slab finishes. By default slabs fit in half of the memory.
+        slab_size: Slices that are solved for at a time, with those by which slabs overlap. By
+            default a slab fits in half of the memory.
         **settings: Arguments of :func:`reconstruct`, except `projector` and `callback`, and with
             `penalty` as a name. The axis, the size and a fan's direction are inferred once for all
             slices. A :class:`Scan` brings the fan that its file states, unless `source_distance`
