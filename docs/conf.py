@@ -43,6 +43,7 @@ sphinx_gallery_conf = {
             "ct_l1tv_mpadmm.py",
             "ct_scan_mpadmm.py",
             "ct_fan_mpadmm.py",
+            "ct_cone_mpadmm.py",
             "denoise_l1tv_mpadmm.py",
             "deconv_circ_tv_mpadmm.py",
             "deconv_ppp_dncnn_mpadmm.py",

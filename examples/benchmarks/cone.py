@@ -4,12 +4,15 @@ The first section needs ``pip install itk-rtk mbirjax``. Times are the least of 
 compilation.
 """
 
-from collections.abc import Callable
+import resource
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import jax
 import numpy as np
-from common import distance, least_times, ms, run_sections, table
-from ellipsoids import BALLS, sampled
+from common import distance, fresh, least_times, ms, run_sections, table
+from ellipsoids import BALLS, ROD, Ellipsoid, line_integrals, sampled, tall_scan
 
 from scico_mpadmm import ct
 
@@ -84,8 +87,66 @@ def projector_row(side: int, views: int) -> list[str]:
 
 def projector() -> None:
     header = ["size", "`ConeRadon`", "RTK", "mbirjax", "difference from RTK"]
-    table(header, (projector_row(*size) for size in ((128, 30), (128, 90), (256, 30))))
+    table(header, (projector_row(*size) for size in ((128, 30), (256, 30))))
+
+
+def reconstructed(views: np.ndarray, angles: np.ndarray, **options: object) -> np.ndarray:
+    with tempfile.TemporaryDirectory() as folder:
+        return np.load(ct.reconstruct_volume(views, angles, Path(folder, "v.npy"), **options).path)
+
+
+def lengths_for(side: int) -> dict[str, float]:
+    far = distance_for(side)
+    return {"source_distance": far / MAGNIFICATION, "detector_distance": far}
+
+
+def error_row(name: str, ellipsoids: Sequence[Ellipsoid], side: int = 48) -> list[str]:
+    angles = np.arange(31) * 2 * np.pi / 31
+    views = line_integrals(ellipsoids, angles, distance_for(side), (side, side))
+    truth = sampled(ellipsoids, side)
+    lengths = lengths_for(side)
+    A = ct.ConeRadon(truth.shape, angles, det_shape=(side, side), dx=1.0, **lengths)
+    volumes = [reconstructed(views, angles, beam=beam, **lengths) for beam in ("fan", "cone")]
+    feldkamp, fans, cone = (distance(x, truth) for x in (A.fbp(views), *volumes))
+    return [name, *(f"{error:.3f}" for error in (feldkamp, fans, cone)), f"{cone / fans:.2f}"]
+
+
+def error() -> None:
+    header = ["object", "Feldkamp", "independent fans", "cone", "cone over fans"]
+    table(header, (error_row(*scan) for scan in (("four balls", BALLS), ("balls in a rod", ROD))))
+
+
+def slabs_row(name: str, far: float, size: int, **options: object) -> list[str]:
+    scan = tall_scan(96, 32, far)
+    whole, cut = (reconstructed(*scan, slab_size=n, **options) for n in (96, size))
+    worst = max(map(distance, cut, whole))
+    return [name, f"{size} of 96", f"{distance(cut, whole):.2%}", f"{worst:.2%}"]
+
+
+def slabs() -> None:
+    far = distance_for(96)
+    cone = {"beam": "cone", "source_distance": far, "detector_distance": far}
+    header = ["beam", "slices in a slab", "distance from the whole solve", "in the worst slice"]
+    parallel = slabs_row("parallel", 1e6, 32, couple_slices=True)
+    table(header, [parallel, slabs_row("cone of ±15°", far, 36, **cone)])
+
+
+def peak_memory(rows: int) -> str:
+    side = 96
+    far = 20 * rows
+    angles = np.arange(8) * np.pi / 4
+    views = np.broadcast_to(line_integrals(ROD[:1], angles, far, (1, side)), (rows, 8, side))
+    cone = {"beam": "cone", "source_distance": far, "detector_distance": far, "direction": 1}
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "v.npy")
+        ct.reconstruct_volume(views, angles, output, slab_size=48, maxiter=2, **cone)
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f}"
+
+
+def memory() -> None:
+    sizes = ([rows, fresh(peak_memory, rows)] for rows in (100, 800))
+    table(["slices of a cone, in slabs of 48", "peak memory (MB)"], sizes)
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, projector)
+    run_sections(__doc__, projector, error, slabs, memory)

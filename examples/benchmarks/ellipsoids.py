@@ -82,3 +82,16 @@ def line_integrals(
             c = sum(part**2 for part in start) - 1
             views += density * length * 2 * np.sqrt(np.maximum(b**2 - a * c, 0)) / a
     return (views / points**2).astype(np.float32)
+
+
+def tall_scan(rows: int, bins: int, distance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return 15 views with 1% of noise, and their angles, of a rod that is full of ellipsoids."""
+    rng = np.random.default_rng(0)
+    reach = [1.2 * rows / bins, 0.5, 0.5]  # some lie beyond the first and the last row
+    inside = [
+        Ellipsoid(rng.uniform(-1, 1, 3) * reach, rng.uniform(0.08, 0.3, 3), rng.uniform(0.3, 1.5))
+        for _ in range(rows // 2)
+    ]
+    angles = np.arange(15) * 2 * np.pi / 15
+    views = line_integrals([ROD[0], *inside], angles, distance, (rows, bins))
+    return views + 0.01 * views.max() * rng.standard_normal(views.shape), angles

@@ -84,6 +84,7 @@ def test_feldkamp_finds_the_densities(degrees):
     assert found[inner].mean() == pytest.approx(wanted[inner].mean(), rel=0.01)
 
 
+@pytest.mark.long
 def test_in_a_script_with_no_penalty_and_no_solver():
     truth = el.sampled(el.BALLS, 24)
     A = ct.ConeRadon(truth.shape, np.arange(13) * 2 * np.pi / 13, 20, 45, (24, 24), dx=1.0)

@@ -7,8 +7,8 @@ position :math:`s` are both linear in those, and it falls on the detector at :ma
 
 A voxel is shared among the bins and the rows that its shadow overlaps, which is the distance-driven
 method of De Man and Basu (2004). The sharing among bins is the same for a whole column of voxels,
-and so is cheap. That among rows is not, and so is done once for a band of a few planes, in which a
-ray rises very little. The tables grow only with the sides of the volume and the detector.
+and so is cheap. That among rows is not, and so is done once for a band of two planes, if a ray
+rises little between them. The tables grow only with the sides of the volume and the detector.
 """
 
 import math
@@ -20,8 +20,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from ..._types import Array
 
-_MOST_RISE = 1 / 3  # of the steepest ray, from a band's middle to its last plane, in slices
-_MOST_TERMS = 32  # planes times taps in a band; more gain little, and are slow to compile
+# Slices by which the steepest ray may rise from a plane to the next, for the two to form a band.
+# Taller bands would be faster in a narrow cone, but they shift small details by as much.
+_MOST_RISE = 2 / 3
 
 
 class Group(NamedTuple):
@@ -117,7 +118,6 @@ def _group(
     highest = np.minimum(np.abs(slice_edges).max(), np.abs(row_edges).max() * depth)
     spacing = np.diff(planes).max(initial=0) * np.hypot(m_along, m_across)
     rise = (highest * spacing / apart).max(initial=0) / (slice_edges[1] - slice_edges[0])
-    most = min(max(_MOST_TERMS // voxel_taps, 1), len(planes))
-    in_band = max(count for count in range(1, most + 1) if (count - 1) / 2 * rise <= _MOST_RISE)
+    in_band = 2 if rise <= _MOST_RISE else 1
     bands = np.pad(planes, (0, -len(planes) % in_band), "edge").reshape(-1, in_band)
     return Group(views, slopes, bands, sides, np.arange(voxel_taps), np.arange(bin_taps))

@@ -112,14 +112,16 @@ def _solve(
     check_need(layout.need(len(band)), "A slab", "Lower slab_size.")  # a worker may have less
     data = with_measures(np.where(np.isfinite(band), band, np.nan), overview.scale, overview.noise)
     angles = settings.turned(angles)
-    found = fit(
-        data, angles, slab_grid(slab.solved, layout, centers, angles, settings), settings, watch
-    )
+    grid = slab_grid(slab.solved, layout, centers, angles, settings)
+    found = fit(data, angles, grid, settings, watch)
 
     def misfit(row: int) -> float:
         if not data.known[row].any():
             return 0.0
-        return misfit_of(found.residual[row], data.values[row], data.scale, layout.pixel)
+        near = data.smooth[max(row - 1, 0) : row + 2]
+        change = np.abs(near - data.smooth[row]).mean(axis=(1, 2)).max()
+        across = float(change) * max(layout.pixel / layout.spacing, 1)
+        return misfit_of(found.residual[row], data.values[row], data.scale, grid.pixel, across)
 
     own_rows = [index - slab.solved.start for index in slab.core]
     fields: Fields = {

@@ -28,7 +28,7 @@ class Grid(NamedTuple):
     gain: float = 1.0  # mass that a pixel has in a view
     margin: int = 0  # pixels around the image
     unit: float = 1.0  # from a pixel's mass to the image's value
-    slices_a_pixel: float = 1.0  # side of a pixel over the spacing of a slab's slices
+    tie: float = 1.0  # weight of the differences across a slab's slices
 
     def crop(self, x: NDArray) -> NDArray:
         """Return the image without its margin."""
@@ -84,8 +84,7 @@ def slab_grid(
 
     A = about_axes(stack if math.isinf(layout.distance) else cone, centers, layout.bins)
     margin = (side - settings.settled_size) // 2
-    aspect = pixel / layout.spacing
-    return Grid(A, side, centers, pixel, margin=margin, unit=_unit(settings), slices_a_pixel=aspect)
+    return Grid(A, side, centers, pixel, margin=margin, unit=_unit(settings), tie=layout.tie)
 
 
 def given_grid(projector: LinearOperator) -> Grid:

@@ -25,11 +25,14 @@ def noise_in(values: NDArray, scale: float) -> float:
     return max(measured, _MODEL_ERROR * scale)
 
 
-def misfit_of(residual: NDArray, values: NDArray, scale: float, pixel: float) -> float:
+def misfit_of(
+    residual: NDArray, values: NDArray, scale: float, pixel: float, across: float = 0.0
+) -> float:
     """Return the mean size of the residual, without its outliers, over what noise would leave.
 
     Beam hardening and the pixels' coarseness count as noise, up to a small share of what changes
-    between views and between bins. A wrong geometry leaves much more of that unexplained.
+    between views and between bins. A wrong geometry leaves much more of that unexplained. Where
+    slices are coupled, `across` is the mean change from this row to the next, which counts too.
 
     Counts are fitted well, by a hole in a wide block. So where the views dip below a level that
     they hold at the detector's end, as no object's shadow does, the dip counts as unexplained.
@@ -47,6 +50,7 @@ def misfit_of(residual: NDArray, values: NDArray, scale: float, pixel: float) ->
         _MEDIAN_OF_NOISE * noise,
         _PHYSICS * np.abs(smooth - np.median(smooth, axis=0))[known].mean(),
         _MISPLACEMENT * max(pixel, 1) * np.abs(np.diff(smooth, prepend=smooth[:, :1])).mean(),
+        _MISPLACEMENT * across,
     )
     return float(max(sizes.mean(), _dip(smooth, known)) / expected)
 

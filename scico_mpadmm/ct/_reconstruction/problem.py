@@ -48,7 +48,7 @@ def minimize(
     progress: Watch,
     callback: Callable[[np.ndarray], None] | None = None,
     x0: np.ndarray | None = None,
-    slices_a_pixel: float = 1.0,
+    tie: float = 1.0,
 ) -> Solved:
     """Minimise ``data(A x)`` plus `weight` times the total variation of x.
 
@@ -65,11 +65,11 @@ def minimize(
         progress: How the run shows its progress.
         callback: Function of x, called after every iteration.
         x0: Starting image. Zero by default.
-        slices_a_pixel: For a volume, the weight of its differences along axis 0.
+        tie: For a volume, the weight of its differences along axis 0.
     """
     gradient, identity = _image_operators(tuple(A.input_shape), np.dtype(A.input_dtype))
-    if slices_a_pixel != 1:
-        weights = np.array([slices_a_pixel, 1, 1], A.input_dtype).reshape(3, 1, 1, 1)
+    if tie != 1:
+        weights = np.array([tie, 1, 1], A.input_dtype).reshape(3, 1, 1, 1)
         gradient = linop.Diagonal(jax.device_put(weights), gradient.output_shape) @ gradient
     force = weight / pixel_value
     g_list = [data, weight * functional.L21Norm()]

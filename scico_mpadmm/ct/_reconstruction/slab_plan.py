@@ -44,9 +44,8 @@ def _cut(plan: Plan, coupling: Coupling, source: Source, angles: NDArray) -> Pla
     layout = plan.layout(source)
     count = len(layout.cut(size))
     how = "as one problem" if count == 1 else f"in {count} overlapping slabs of {size}"
-    notes = [
-        f"Slices: solved together, {how}, with about {layout.need(size) / 1e9:.2g} GB for the solver."
-    ]
+    need = f"{layout.need(size) / 1e9:.2g} GB"
+    notes = [f"Slices: solved together, {how}, with about {need} for the solver."]
     if coupling.is_cone:
         notes.insert(0, f"Cone: row {coupling.center_row:g} is taken as level with the source.")
         _warn_of_few_rows(layout.seen_whole(), source.shape[0])

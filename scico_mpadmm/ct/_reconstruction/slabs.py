@@ -12,7 +12,7 @@ import numpy as np
 
 from .memory import memory_limit, slice_memory
 
-_OVERLAP = 8  # pixels, over which the total variation forgets where a slab ends
+_OVERLAP = 8  # slices of cubic voxels, over which the total variation forgets where a slab ends
 _FADE = 0.25  # share of the overlap, on either side of a cut, over which slabs are blended
 _THINNEST_CORE = 4  # slices; fewer save little memory beside their overlap
 _SHARE_OF_MEMORY = 0.5  # that a slab takes at most, if its size is not given
@@ -52,6 +52,15 @@ class Layout:
     spacing: float
     center_row: float
     distance: float
+
+    @property
+    def tie(self) -> float:
+        """The weight of a difference across slices, where that of one within a slice is 1.
+
+        Slices that lie far apart are tied loosely. Thin ones are tied no more than cubic voxels,
+        since the default weight would then smooth small details away.
+        """
+        return min(self.pixel / self.spacing, 1.0)
 
     @property
     def rise(self) -> int:
@@ -106,7 +115,7 @@ class Layout:
 
     @property
     def _overlap(self) -> int:
-        return math.ceil(_OVERLAP * self.pixel / self.spacing)
+        return math.ceil(_OVERLAP * self.tie)
 
     @property
     def _fade(self) -> int:

@@ -116,7 +116,7 @@ def fit(
         tol=settings.settled_tol,
         progress=watch,
         callback=None if callback is None else lambda x: callback(image(x)),
-        slices_a_pixel=grid.slices_a_pixel,
+        tie=grid.tie,
     )
     residual = _residual(data, term, A(jax.device_put(solved.x)))
     solved = solved._replace(rho_history=solved.rho_history / rho_scale)
