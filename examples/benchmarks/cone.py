@@ -80,7 +80,9 @@ def projector_row(side: int, views: int) -> list[str]:
     A = ct.ConeRadon(volume.shape, angles, far / MAGNIFICATION, far, (side, side), dx=1.0)
     x = jax.device_put(volume)
     rtk, rtk_views = rtk_pair(volume, angles)
-    ours, *others = least_times(lambda: A.adj(A(x)), rtk, mbirjax_pair(volume, angles), rounds=2)
+    ours, *others = least_times(
+        lambda: A.adj(A(x)), rtk, mbirjax_pair(volume, angles), rounds=2 if side < 256 else 1
+    )
     compared = [f"{ms(other)}, {other / ours:.1f} times" for other in others]
     return [f"{side}³, {views} views", ms(ours), *compared, f"{distance(A(x), rtk_views):.1%}"]
 

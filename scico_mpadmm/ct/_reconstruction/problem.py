@@ -119,7 +119,7 @@ class _Progress(IterationStats):
 
     def insert(self, values: Sequence[float]) -> None:
         super().insert(values)
-        residual = max(values[-2:])
+        residual = float(max(values[-2:]))
         self._bar.set_postfix_str(f"residual {residual:.1e}, tol {self._tol:g}", False)
         self._bar.update()
         if self._report is not None:
