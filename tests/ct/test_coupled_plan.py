@@ -97,6 +97,31 @@ def test_selected_rows_keep_their_place_in_the_cone(tmp_path, solved):
         of_file(tmp_path, rows=slice(3))
 
 
+@pytest.mark.parametrize("direction", [1, -1])
+def test_only_rows_near_the_source_prove_a_direction(tmp_path, solved, direction):
+    angles = np.arange(15) * 2 * np.pi / 15
+    cone = {"beam": "cone", "source_distance": 90, "detector_distance": 90, "overwrite": True}
+
+    def run(ellipsoids):
+        views = el.line_integrals(ellipsoids, direction * angles, 90, (96, 32))
+        return ct.reconstruct_volume(views, angles, tmp_path / "v.npy", **cone)
+
+    high = [el.Ellipsoid((2.2, 0.1, 0), (0.5, 0.6, 0.5), 1)]
+    assert run([*high, *el.BALLS]).settings["direction"] == direction
+    with pytest.warns(UserWarning, match="give direction"):
+        run(high)
+
+
+@pytest.mark.parametrize(("degrees", "tilt"), [(360, 0.04), (220, 0.0)])
+def test_a_cones_tilt_is_fitted_on_a_full_turn_alone(tmp_path, solved, degrees, tilt):
+    angles = np.deg2rad(np.arange(24) * degrees / 24)
+    middles = [(23.5 - row, 24.3 + tilt * (row - 23.5)) for row in range(48)]
+    views = np.concatenate([el.line_integrals(el.ROD, angles, 90, (1, 48), m) for m in middles])
+    cone = {"beam": "cone", "source_distance": 90, "detector_distance": 90, "direction": 1}
+    result = ct.reconstruct_volume(views, angles, tmp_path / "v.npy", center="auto", **cone)
+    assert_allclose(result.centers, [center for _, center in middles], atol=0.2)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -132,6 +157,15 @@ def test_slabs_tile_the_volume_and_hold_every_ray_through_their_core(center_row,
         depths = 1 + np.linspace(-19, 19, 5) / distance
         heights = np.multiply.outer(np.array(slab.core) - center_row, np.outer(depths, 1 / depths))
         assert {*np.rint(heights + center_row).clip(0, 199).ravel()} <= {*slab.solved}
+
+
+def test_slabs_are_cut_where_stored_runs_have_them():
+    cut = slabs.Layout(64, 15, 24, 24, 1.0, 1.0, 31.5, 120).cut(36)
+    assert cut == [
+        (range(0, 27), range(0, 29), range(0, 36)),
+        (range(27, 42), range(25, 44), range(17, 53)),
+        (range(42, 64), range(40, 64), range(28, 64)),
+    ]
 
 
 def test_slabs_are_put_together_slice_for_slice(tmp_path, solved, capsys):

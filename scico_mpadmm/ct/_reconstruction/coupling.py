@@ -4,10 +4,11 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from ..._checks import flag, integer, number
 from .settings import Settings
-from .source import Source
+from .source import SAMPLE_ROWS, Source
 
 _BEAMS = ("fan", "cone")
 _HARMLESS_RISE = 1.0  # rows by which a ray may rise from the axis to the field's edge, in a fan
@@ -68,7 +69,7 @@ def warn_of_cone(source: Source, settings: Settings) -> None:
     if not settings.is_fan or source.geometry.separate_rows:
         return
     farthest = _farthest_row(_as_cone(Coupling(), source), source)
-    rise = farthest * source.shape[2] / 2 / settings.distance_in_bins
+    rise = float(_rise(farthest, source, settings))
     if rise > _HARMLESS_RISE:
         warnings.warn(
             f"Each row is taken as a fan of its own. If they are the rows of one detector, rays "
@@ -76,6 +77,19 @@ def warn_of_cone(source: Source, settings: Settings) -> None:
             "as 'cone' to follow them, or as 'fan' to silence this.",
             stacklevel=3,
         )
+
+
+def fan_like_rows(cone: Coupling, source: Source, settings: Settings) -> list[int]:
+    """Return the indices of a few rows of a `cone` that lie so near its middle as to be fans."""
+    assert cone.center_row is not None
+    rises = _rise(np.abs(np.array(source.rows) - cone.center_row), source, settings)
+    near = np.flatnonzero(rises <= _HARMLESS_RISE).tolist()
+    return near[:: max(len(near) // SAMPLE_ROWS, 1)][:SAMPLE_ROWS]
+
+
+def _rise(rows: ArrayLike, source: Source, settings: Settings) -> NDArray:
+    """Return the rise, from the axis to the field's edge, of rays so many `rows` off level."""
+    return np.asarray(rows) * source.shape[2] / 2 / settings.distance_in_bins
 
 
 def _checked_beam(given: Coupling, source: Source, settings: Settings) -> str | None:

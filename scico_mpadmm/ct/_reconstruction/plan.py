@@ -12,7 +12,7 @@ from .._prepare.center import find_direction
 from .._projectors.arc import covered_arc
 from .axis import find_axis
 from .checks import check_settings
-from .coupling import Coupling
+from .coupling import Coupling, fan_like_rows
 from .grid import margin_for
 from .infer import infer_settings
 from .overview import Overview
@@ -70,15 +70,24 @@ class Plan:
 
     def spacing(self, source: Source) -> float:
         """Return the distance from one slice to the next, in bins after binning."""
-        height = self.coupling and self.coupling.row_height
-        return (height or source.geometry.row_height) * source.rows.step / self.settings.binning
+        height = source.geometry.row_height
+        if self.coupling is not None and self.coupling.row_height is not None:
+            height = self.coupling.row_height
+        return height * source.rows.step / self.settings.binning
 
     def settle(self, name: str, settings: Settings, *notes: str) -> "Plan":
         """Return the plan with `settings` in which `name` is inferred, for the reasons `notes`."""
-        return Plan(settings, self.tilt, (*self.inferred, name), (*self.notes, *notes))
+        inferred = (*self.inferred, name)
+        return replace(self, settings=settings, inferred=inferred, notes=(*self.notes, *notes))
 
 
-def make_plan(source: Source, angles: NDArray, given: Settings, tilt: float | str) -> Plan:
+def make_plan(
+    source: Source,
+    angles: NDArray,
+    given: Settings,
+    tilt: float | str,
+    coupling: Coupling | None = None,
+) -> Plan:
     """Settle from the data what the `given` settings and `tilt` leave open."""
     plan = Plan(check_settings(source.shape[1:], angles, given), checked_tilt(tilt))
     arc = covered_arc(angles)
@@ -91,10 +100,17 @@ def make_plan(source: Source, angles: NDArray, given: Settings, tilt: float | st
         sample = {0: np.full(source.shape[1:], np.nan)}  # only its shape matters
 
     rows = list(sample.values())
+    cone = coupling if coupling is not None and coupling.is_cone else None
     if needs_direction:
-        plan = _with_direction(plan, rows, angles, source.geometry.direction)
+        fans = rows
+        if cone is not None:
+            # In steeper rows, what changes with height can pass for the other direction.
+            fans = [row for _, row in source.read(fan_like_rows(cone, source, plan.settings))]
+        plan = _with_direction(plan, fans, rows, angles, source.geometry.direction)
     if needs_axis:
-        plan = _with_found_axis(plan, source, sample, angles, fit_tilt=is_auto(tilt))
+        # In a cone on less than a full turn, it can pass for a tilt as well.
+        fit_tilt = is_auto(tilt) and (cone is None or arc.full)
+        plan = _with_found_axis(plan, source, sample, angles, fit_tilt=fit_tilt)
     return _with_size(plan, rows, angles, given.size)
 
 
@@ -103,10 +119,16 @@ def checked_tilt(tilt: float | str) -> float:
     return 0.0 if is_auto(tilt) else number("tilt", tilt)
 
 
-def _with_direction(plan: Plan, rows: list[NDArray], angles: NDArray, stated: int | None) -> Plan:
-    """Take the direction of a fan from its views, or else from the file, which `stated` it."""
+def _with_direction(
+    plan: Plan, fans: list[NDArray], rows: list[NDArray], angles: NDArray, stated: int | None
+) -> Plan:
+    """Take the direction from `fans`, or as the file `stated` it, or guess it from any `rows`."""
     settings = plan.settings
-    found = find_direction(rows, angles, settings.distance_in_bins, settings.known_center)
+
+    def shown_by(sinograms: list[NDArray]) -> int | None:
+        return find_direction(sinograms, angles, settings.distance_in_bins, settings.known_center)
+
+    found = shown_by(fans) if fans else None
     if found:
         direction = found
         reason = f"which fits the views better than {-found}"
@@ -116,11 +138,12 @@ def _with_direction(plan: Plan, rows: list[NDArray], angles: NDArray, stated: in
         direction = stated
         reason = "as the file has it"
     else:
-        direction = 1
-        reason = "by default, since the views do not show it"
+        guess = None if fans is rows else shown_by(rows)
+        direction = guess or 1
+        reason = "which is a guess" if guess else "by default, since the views do not show it"
         warnings.warn(
-            "The views fit both directions of rotation, so 1 is taken. If the image is mirrored or "
-            "distorted, give direction (--direction) as -1.",
+            f"The views fit both directions of rotation, so {direction} is taken. If the image is "
+            "mirrored or distorted, give direction (--direction) as -1.",
             stacklevel=4,
         )
     note = f"Direction of rotation: {direction}, {reason}."

@@ -60,7 +60,8 @@ class Run:
 
     def begin(self) -> list[int]:
         """Start the run or take it up again, and return the places of the tasks that are left."""
-        self.partial.check(description := describe_run(self.plan, self.source, self.angles))
+        description = describe_run(self.plan, self.source, self.angles)
+        self.partial.check(description)
         sizes = self._work.sizes
         kept = [place for place in sizes if self.partial.holds(place)]
         # Room for the slices that are missing, and then for the volume beside them all.
@@ -115,8 +116,9 @@ class Run:
         def images() -> Iterator[NDArray]:
             for index, fields in enumerate(self._work.slices(self.partial.load)):
                 image = fields["image"]
-                half = len(image) // 2
-                cuts.append(np.stack([image[half], image[:, half]]))
+                if picture is not None:
+                    half = len(image) // 2
+                    cuts.append(np.stack([image[half], image[:, half]]))
                 if index == middle:
                     shown.update(fields)
                 yield image

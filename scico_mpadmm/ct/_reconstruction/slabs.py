@@ -1,6 +1,7 @@
 """Cutting a volume into slabs that overlap, so that each fits in memory.
 
-All slabs are solved on grids of one shape, so that they share their compiled programs.
+All slabs are solved on grids of one shape, so that they share their compiled programs. An
+unfinished run stores only their size, so where they are cut is a part of its format.
 """
 
 import math
@@ -74,8 +75,7 @@ class Layout:
         slabs = []
         start = 0
         while start < self.rows:
-            cores = [range(start, stop + 1) for stop in range(start, self.rows)]
-            core = cores[bisect_right(cores, size, key=lambda part: len(self._needed(part))) - 1]
+            core = self._longest_core(start, size)
             first = min(self._needed(core).start, self.rows - size)
             slabs.append(Slab(core, self._widened(core, self._fade), range(first, first + size)))
             start = core.stop
@@ -130,6 +130,11 @@ class Layout:
         """The radius of the part of the grid that the views see, in distances to the source."""
         edge = self.bins / 2
         return min(self._corner / self.distance, edge / math.hypot(edge, self.distance))
+
+    def _longest_core(self, start: int, size: int) -> range:
+        stops = range(start + 1, self.rows + 1)
+        fitting = bisect_right(stops, size, key=lambda stop: len(self._needed(range(start, stop))))
+        return range(start, start + fitting)
 
     def _needed(self, core: range) -> range:
         """Return the slices that the rays through `core` cross, and the overlap around them."""

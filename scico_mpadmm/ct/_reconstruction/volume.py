@@ -95,6 +95,7 @@ def reconstruct_volume(
         progress: Whether to show a progress bar. By default there is one on a terminal.
         tilt: Bins by which the axis moves from one detector row to the next. `center` is that of
             the middle of the rows. With ``"auto"`` it is fitted if `center` is, and otherwise 0.
+            A cone's is fitted only on a full turn.
         beam: For a stack with distances, ``"cone"`` if its rows are those of one detector, or
             ``"fan"`` if each is a fan of its own. By default it is a cone if a :class:`Scan`'s file
             states one and more than one row is selected.
@@ -140,7 +141,8 @@ def reconstruct_volume(
     coupling = settle_coupling(as_coupled_then(asked, earlier), source, given)
     source.prepare(output.parent)
     if earlier is None:
-        plan = with_slabs(make_plan(source, angles, given, tilt), asked, coupling, source, angles)
+        plan = make_plan(source, angles, given, tilt, coupling)
+        plan = with_slabs(plan, asked, coupling, source, angles)
     else:
         plan = resumed_plan(earlier, source, angles, given, tilt, coupling)
     if beam is None and not (plan.coupling and plan.coupling.is_cone):
