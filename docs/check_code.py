@@ -1,7 +1,8 @@
 """Run the Python code blocks of the README and of the manual's pages.
 
 The blocks of a page run in order, as one script, in a new process and an empty folder. Give the
-names of pages to check only those.
+names of pages to check only those. With ``--draw`` they run in ``docs/images``, so that the
+tutorial draws its pictures anew.
 """
 
 import argparse
@@ -26,7 +27,7 @@ def extract(page: str) -> str:
     return script
 
 
-def check(page: Path) -> bool:
+def check(page: Path, draw: bool) -> bool:
     """Run a page's code, report on it, and return whether it ran to its end."""
     code = extract(page.read_text(encoding="utf-8"))
     if not code:
@@ -38,7 +39,7 @@ def check(page: Path) -> bool:
         env = os.environ | {"MPLBACKEND": "agg"}
         run = subprocess.run(
             [sys.executable, script],
-            cwd=folder,
+            cwd=DOCS / "images" if draw else folder,
             env=env,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
@@ -52,7 +53,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     everything = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
     parser.add_argument("pages", nargs="*", type=Path, default=everything)
-    results = [check(page) for page in parser.parse_args().pages]
+    parser.add_argument("--draw", action="store_true", help="keep the files in docs/images")
+    args = parser.parse_args()
+    results = [check(page, args.draw) for page in args.pages]
     return 0 if all(results) else 1
 
 

@@ -1,8 +1,13 @@
 """Sphinx configuration. Build with ``sphinx-build -W docs docs/_build/html``."""
 
+import sys
+from pathlib import Path
+
 from sphinx_gallery.sorting import ExplicitOrder
 
 import scico_mpadmm
+
+sys.path.append(str(Path(__file__).parent))  # for the extension mathml
 
 project = "scico-mpadmm"
 author = "the scico-mpadmm developers"
@@ -12,13 +17,14 @@ release = scico_mpadmm.__version__
 extensions = [
     "myst_parser",
     "sphinx.ext.autodoc",
-    "sphinx.ext.mathjax",
+    "mathml",
     "sphinx.ext.napoleon",
     "sphinx_gallery.gen_gallery",
 ]
 exclude_patterns = ["_build"]
 
 html_theme = "furo"
+html_math_renderer = "mathml"
 html_title = f"{project} {release}"
 
 myst_enable_extensions = ["dollarmath"]
