@@ -8,7 +8,7 @@ nearest to the clean ones:
 
 .. math::
     \min_\lambda \; \sum_i \| \hat{x}_\lambda(y_i) - x_i \|_2^2 \;, \qquad
-    \hat{x}_\lambda(y) = \arg\min_x \; \frac{1}{2} \| x - y \|_2^2
+    \hat{x}_\lambda(y) = \mathrm{arg}\min_x \; \frac{1}{2} \| x - y \|_2^2
     + \lambda \| \nabla x \|_{2,1} \;.
 """
 

@@ -104,3 +104,8 @@ def test_only_public_parts_of_scico_are_imported():
     private = [(path, name) for path, name in theirs if any(p.startswith("_") for p in name)]
     assert theirs
     assert private == []
+
+
+def test_the_citation_names_this_version():
+    citation = (Path(__file__).parents[1] / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\nversion: {scico_mpadmm.__version__}\n" in citation

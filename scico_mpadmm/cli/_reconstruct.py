@@ -57,7 +57,7 @@ def add_parser(commands: Any) -> None:
     add(
         "--angles",
         metavar="SOURCE",
-        help="text or .npy file, FILE::DATASET, or START:STOP[:STEP] without STOP, such as 0:360 "
+        help="text or .npy file, FILE::DATASET, or a range such as 0:360, which excludes its end "
         "(default: the scan's own, or else the even ones that its views show)",
     )
     add("--angle-unit", choices=("degrees", "radians"), help="unit of the angles")

@@ -74,7 +74,7 @@ def warn_of_misfit(misfit: float, subject: str = "The image") -> None:
         warnings.warn(
             f"{subject} does not fit the data: the misfit is {misfit:.0f} times the noise. Check "
             "the range and unit of the angles, the rotation axis, whether the values are counts or "
-            "line integrals, and the geometry (parallel or fan, distances, direction). A very "
+            "line integrals, and the geometry (beam, distances, direction). A very "
             "large tv_weight has this effect too.",
             stacklevel=3,
         )
