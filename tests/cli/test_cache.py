@@ -38,6 +38,7 @@ def command(home, *options):
     return run.stdout.strip()
 
 
+@pytest.mark.long
 def test_a_second_run_finds_its_program_and_a_damaged_one_costs_only_time(tmp_path):
     assert [command(tmp_path), command(tmp_path)] == ["42 False", "42 True"]
     for entry in tmp_path.rglob("*-cache"):

@@ -64,6 +64,7 @@ def test_exact_adjoint_in_double_precision(shape, angles, distance, det_shape, d
     assert float(np.vdot(A(x), y)) == pytest.approx(float(np.vdot(x, A.adj(y))), rel=1e-10)
 
 
+@pytest.mark.long
 def test_jax_transformations_and_complex_volumes():
     A = ct.ConeRadon((4, 9, 9), [0.3], 20, 30)
     x, y = sp.draw(0, (2, *A.input_shape)), sp.draw(1, A.output_shape)

@@ -23,6 +23,7 @@ def loaded(tmp_path, values, **options):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.long
 def test_the_first_draws_of_the_benchmark(seed):
     assert scan_draws.check(scan_draws.draw(seed))[0] == []
 
@@ -68,6 +69,7 @@ def test_a_tube_a_little_wider_than_the_detector(tmp_path):
     assert np.ptp(scan[0] - integrals) < 1e-3
 
 
+@pytest.mark.long
 def test_what_the_views_leave_open_is_warned_of_with_its_option(tmp_path):
     with pytest.warns(UserWarning, match="--angles"):
         loaded(tmp_path, el.scan(el.sample(35), el.arc(60, 120), 100))

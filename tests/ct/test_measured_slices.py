@@ -80,6 +80,7 @@ def test_the_striped_prox_minimises(squared):
     assert 0.3 * term(found) + np.sum((found - v) ** 2) / 2 == pytest.approx(best.fun, rel=2e-3)
 
 
+@pytest.mark.long
 def test_an_object_wider_than_the_detector_has_no_bright_rim():
     shapes = [el.disc(0, 0, 36), el.disc(8, 5, 7)]
     result = ct.reconstruct(el.scan(shapes, HALF, BINS), HALF)
@@ -87,11 +88,13 @@ def test_an_object_wider_than_the_detector_has_no_bright_rim():
     assert el.error(result.image, el.image(shapes, BINS), 22) < 0.1 and result.image.max() < 0.022
 
 
+@pytest.mark.long
 def test_a_small_size_is_a_window_on_the_whole(clean):
     window = ct.reconstruct(clean.sinogram, HALF, size=20).image
     assert el.error(window, clean.image[14:34, 14:34]) < 0.03
 
 
+@pytest.mark.long
 def test_a_half_acquisition_covers_its_field_in_units_that_do_not_depend_on_the_pixels():
     sinogram = el.scan(OBJECT, FULL, 28, center=4.0)
     result = ct.reconstruct(sinogram, FULL, center="auto", pixel_size=0.8, bin_size=0.02)
@@ -123,6 +126,7 @@ def test_a_short_scan_of_a_fan_in_physical_units(direction):
     ],
     ids=["a full turn", "another axis", "counts"],
 )
+@pytest.mark.long
 def test_a_wrong_image_is_warned_of(sinogram):
     with pytest.warns(UserWarning, match="does not fit the data.*angles.*axis.*counts.*geometry"):
         assert ct.reconstruct(sinogram, HALF).misfit > 3
@@ -177,6 +181,7 @@ def test_centred_footprints_give_a_better_image_of_exact_line_integrals(clean):
 
 
 @pytest.mark.parametrize("stripes", [0, 0.01])
+@pytest.mark.long
 def test_the_layers_of_a_centred_battery_are_not_erased_as_rings(stripes):
     radii = np.arange(6, 23, 4)
     layers = [el.disc(0, 0, r - inner, 0.02 - 0.02 * inner) for r in radii for inner in (0, 2)]

@@ -10,6 +10,7 @@ from scico_mpadmm.experiments._quadratics import complex_quadratic
 from scico_mpadmm.experiments._sweep import RULES, Sweep, relative_error, starting_values
 
 
+@pytest.mark.long
 def test_a_sweep_equals_separate_runs_and_compiles_nothing_again(x64, compilations):
     problem = complex_quadratic()
     for rule in RULES:

@@ -142,6 +142,7 @@ def test_it_never_stalls_and_its_stop_fires(kind, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.long
 def test_a_scale_that_is_missing_is_learnt_from_the_run(seed):
     right = minimizer(photons, seed)
     near, *far = (iterations(photons(seed), right, rho_list=rho) for rho in (3e-3, 3e-9, 3e3))
