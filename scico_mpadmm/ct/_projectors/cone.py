@@ -11,10 +11,11 @@ from ..._checks import integer, number
 from ..._types import Array
 from .base import DEFAULT_SIDE, as_angles, as_dtype, by_axis
 from .cone_kernels import back_project, project
-from .cone_tables import middles, tabulate
+from .cone_tables import tabulate
 from .fan import check_distances, check_source
 from .filters import ramp_filtered, ray_weights
 from .linear_pair import linear_pair
+from .tables import middles
 
 _transform = linear_pair("cone_radon", project, back_project)
 

@@ -14,11 +14,11 @@ rises little between them. The tables grow only with the sides of the volume and
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ..._types import Array
+from .tables import for_kernels, middles
 
 # Slices by which the steepest ray may rise from a plane to the next, for the two to form a band.
 # Taller bands would be faster in a narrow cone, but they shift small details by as much.
@@ -84,15 +84,7 @@ def tabulate(
     aslant = np.hypot(middles(row_edges)[:, None, None], middles(bin_edges))
     obliquity = np.hypot(1, aslant / distance)
     tables = Tables(groups, order, bin_edges, row_edges, slice_edges, obliquity)
-    real = np.promote_types(np.finfo(dtype).dtype, np.float32)
-    return jax.device_put(
-        jax.tree.map(lambda a: a.astype(real if a.dtype.kind == "f" else np.int32), tables)
-    )
-
-
-def middles(edges: NDArray) -> NDArray:
-    """Return the points halfway between neighbouring `edges`."""
-    return (edges[1:] + edges[:-1]) / 2
+    return for_kernels(tables, dtype)
 
 
 def _group(

@@ -17,8 +17,9 @@ band's middle line, and only that line is read ray by ray. The tables grow with 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+
+from .tables import for_kernels, middles
 
 _TALLEST_BAND = 8
 _MOST_DRIFT = 0.85  # of a fraction in pixels, which only the corners nearest the source reach
@@ -89,7 +90,7 @@ def tabulate(
         crossing = seen * forward / squarely / climb
         bend = onward[along][views] / distance
         spread = 1 + bend * crossing
-        path = np.hypot(1, _between(slope[:, 1:])) / np.abs(_between(climb[:, 1:]))
+        path = np.hypot(1, middles(slope[:, 1:])) / np.abs(middles(climb[:, 1:]))
 
         def place(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             line = corners[across, 0] + pixel[across] * (index + 0.5)
@@ -113,10 +114,7 @@ def tabulate(
     across = np.argmax(clearance, axis=1)
     by_rows, by_columns = (group(np.flatnonzero(across == axis), axis) for axis in (0, 1))
     tables = Tables(by_rows, by_columns, np.argsort(np.r_[by_rows.views, by_columns.views]))
-    real = np.promote_types(np.finfo(dtype).dtype, np.float32)
-    return jax.device_put(
-        jax.tree.map(lambda a: a.astype(real if a.dtype.kind == "f" else np.int32), tables)
-    )
+    return for_kernels(tables, dtype)
 
 
 def _shadow(
@@ -150,7 +148,3 @@ def _bands(place: Callable[[np.ndarray], Any], lines: int, length: int) -> dict[
         "knots": np.arange(-rim, length + 1 + rim) - (length // 2 + 0.5),
         "rim": np.arange(rim),
     }
-
-
-def _between(edges: np.ndarray) -> np.ndarray:
-    return (edges[..., 1:] + edges[..., :-1]) / 2
