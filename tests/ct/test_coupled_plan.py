@@ -108,8 +108,9 @@ def test_only_rows_near_the_source_prove_a_direction(tmp_path, solved, direction
 
     high = [el.Ellipsoid((2.2, 0.1, 0), (0.5, 0.6, 0.5), 1)]
     assert run([*high, *el.BALLS]).settings["direction"] == direction
-    with pytest.warns(UserWarning, match="give direction"):
-        run(high)
+    with pytest.warns(UserWarning, match="give direction") as caught:
+        other = -run(high).settings["direction"]
+    assert any(f"(--direction) as {other}." in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(("degrees", "tilt"), [(360, 0.04), (220, 0.0)])
@@ -209,6 +210,11 @@ def test_slabs_are_sized_to_the_memory_and_refused_if_none_fits(tmp_path, solved
     assert not reads
     with pytest.warns(UserWarning, match="cone is taken as a stack of fans"):
         assert coupling_of(of_file(tmp_path)) is None  # as it was before there were cones
+
+
+def test_a_machine_that_does_not_tell_its_memory(tmp_path, solved, monkeypatch):
+    limit_memory(monkeypatch, np.inf)
+    assert coupling_of(of_file(tmp_path))["slab_size"] == 60
 
 
 def test_a_stopped_run_goes_on_with_its_own_slabs(tmp_path, solved, monkeypatch):

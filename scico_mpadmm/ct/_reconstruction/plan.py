@@ -143,7 +143,7 @@ def _with_direction(
         reason = "which is a guess" if guess else "by default, since the views do not show it"
         warnings.warn(
             f"The views fit both directions of rotation, so {direction} is taken. If the image is "
-            "mirrored or distorted, give direction (--direction) as -1.",
+            f"mirrored or distorted, give direction (--direction) as {-direction}.",
             stacklevel=4,
         )
     note = f"Direction of rotation: {direction}, {reason}."

@@ -92,7 +92,8 @@ class Layout:
         Thin slabs keep more workers busy, and less is lost if a run is stopped.
         """
         least = self.least_size()
-        fitting = max(least, int(_SHARE_OF_MEMORY * memory_limit() / self.need(1)))
+        room = _SHARE_OF_MEMORY * memory_limit() / self.need(1)  # infinite if that is unknown
+        fitting = max(least, int(min(room, self.rows)))
         sizes = np.geomspace(least, self.rows, _SIZES_TRIED).round().astype(int).tolist()
         most_work = (1 + _MOST_EXTRA_WORK) * self.rows
         cheap = (n for n in sizes if self.need(n) > _SMALL and n * len(self.cut(n)) <= most_work)
