@@ -1,7 +1,9 @@
-"""Checks of scalar arguments, with messages that name the argument."""
+"""Telling the user what is wrong: errors that name an argument, and warnings at their own line."""
 
 import math
 import operator
+import sys
+import warnings
 from typing import SupportsIndex
 
 
@@ -42,3 +44,14 @@ def flag(name: str, value: object) -> bool:
     if value not in (True, False):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line."""
+    ours = "scico_mpadmm.", "contextlib"  # which decorates some of our methods
+    frame = sys._getframe()  # noqa: SLF001, as Python documents it
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)

@@ -7,7 +7,7 @@ NumPy. These trace only when they are already being traced.
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import jax
 from flax.core.tracers import current_trace
@@ -30,6 +30,12 @@ class Uncompiled:
 
     obstacle: str
     meddles: bool = False
+
+
+class Call(Protocol):
+    """Runs a stage on its arguments."""
+
+    def __call__(self, stage: Callable[..., T], *args: PyTree) -> T: ...
 
 
 def uncompiled(tree: PyTree) -> list[Uncompiled]:

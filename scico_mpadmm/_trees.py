@@ -220,6 +220,11 @@ def ratio(a: Array | float, b: Array | float) -> jax.Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def shortest(lengths: Array) -> jax.Array:
+    """Return the least of the lengths that are positive, or 0 if none is."""
+    return jnp.nan_to_num(jnp.where(lengths > 0, lengths, jnp.inf).min(), posinf=0)
+
+
 def same(a: PyTree, b: PyTree) -> bool:
     """Tell whether two trees are known to be equal, in structure and in every value."""
     first, first_structure = jax.tree.flatten(a)

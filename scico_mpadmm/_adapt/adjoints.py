@@ -1,4 +1,4 @@
-"""The three ways to apply an operator's adjoint, and the test that tells whether one is right."""
+"""The three ways to apply an operator's adjoint, and the tests of what an operator claims."""
 
 from weakref import WeakKeyDictionary
 
@@ -9,12 +9,14 @@ from scico.linop import LinearOperator
 
 from .._control import at_once, is_traced
 from .._tracing.part import Part, Plain
-from .._trees import cast, conjugate, random_direction, ravel, zeros
+from .._trees import cast, conjugate, random_direction, ravel, unravel, zeros
 from .._types import Vector
 
 _ROUND_OFF = 100  # errors by which the two sides of the test may differ
 # For each adjoint that has been tested, against which operator, and whether it passed.
 _verdicts: WeakKeyDictionary[Part | Plain, tuple[Part, bool]] = WeakKeyDictionary()
+_BENT = 0.01  # the relative error beyond which an operator is not linear in any precision
+_linearity: WeakKeyDictionary[Part, bool] = WeakKeyDictionary()
 
 
 def own(op: LinearOperator, y: Vector) -> Vector:
@@ -44,6 +46,22 @@ def is_adjoint(forward: Part, backward: Part | Plain, x: Vector) -> bool:
             verdict = _passes(forward, backward, random_direction(x))
         _verdicts[backward] = forward, verdict
     return verdict
+
+
+def may_be_linear(forward: Part, x: Vector) -> bool:
+    """Tell whether nothing shows that an operator on arrays like `x` is affine, or bent."""
+    if is_traced(forward):
+        return True
+    if forward not in _linearity:
+        with at_once():
+            v = ravel(random_direction(x))
+            points = [unravel(factor * v, x) for factor in (0, 1, -2)]
+            at_zero, ahead, behind = (ravel(forward(point)) for point in points)
+        size = np.linalg.norm(ahead)
+        has_offset = np.linalg.norm(at_zero) > np.finfo(v.dtype).eps * size
+        is_bent = np.linalg.norm(ahead + behind / 2) > _BENT * size
+        _linearity[forward] = not (has_offset or is_bent)
+    return _linearity[forward]
 
 
 def _passes(forward: Part, backward: Part | Plain, v: Vector) -> bool:

@@ -12,7 +12,8 @@ from scico.operator import Operator
 
 from .._control import is_traced
 from .._tracing.origins import Origin, origin_of
-from .._types import Vector
+from .._types import PyTree, Vector
+from .functionals import members
 
 
 class _Found(NamedTuple):
@@ -24,6 +25,18 @@ class _Found(NamedTuple):
 def data_of(functionals: Sequence[Functional]) -> list[Vector]:
     """Return the data of each that is a loss."""
     return [f.y for f in functionals if isinstance(f, Loss)]
+
+
+def data_within(functionals: Sequence[Functional]) -> list[Vector]:
+    """Return the arrays that the functionals hold, at any depth."""
+    held = [value for f in members(functionals) for value in vars(f).values()]
+    return [v for v in held if isinstance(v, np.ndarray | jax.Array | BlockArray) and v.shape]
+
+
+def is_double(tree: PyTree) -> bool:
+    """Tell whether JAX takes any of the arrays in double precision."""
+    types = [jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in jax.tree.leaves(tree)]
+    return any(dtype in (np.float64, np.complex128) for dtype in types)
 
 
 def like_data(x: Vector, functionals: Sequence[Functional]) -> Vector:

@@ -12,14 +12,14 @@ from scico import functional, linop, loss
 from scico.functional import Functional
 from scico.linop import LinearOperator
 
-from .._control import is_traced
+from .._control import is_outermost, is_traced
 from .._methods import inherits
 from .._quadratic import Quadratic
 from .._steps.terms import Form, Hermitian, LeastSquares, Linear, Mapped, Sign
 from .._tracing.part import Part, Plain, Request
 from .._tracing.parts import Parts
 from .._tracing.vetting import Mode
-from .._trees import hollow, hollow_of, owned
+from .._trees import hollow, hollow_of, is_single, numpy_for, owned
 from .._types import Scalar, Vector
 from . import adjoints, internals, operators, projectors
 from .functionals import is_linear_loss, is_zero
@@ -56,6 +56,11 @@ class Reader:
     def transformed(self) -> bool:
         """Whether the problem has been met inside one of JAX's transformations."""
         return self.parts.mode.transformed
+
+    @property
+    def must_compile(self) -> bool:
+        """Whether plain Python in the iteration would be an error."""
+        return self.parts.mode.trusting or not is_outermost()
 
     def configure(
         self, substitutes: bool, can_unroll: bool = False, doubts_adjoints: bool = False
@@ -94,8 +99,16 @@ class Reader:
 
     def image_like(self, name: str, op: LinearOperator, x: Vector) -> Vector:
         """Return zeros like the result of `op` on `x`, without applying it."""
-        linear = self.operator(name, op, x)
-        return _image_like(linear.forward if isinstance(linear, Mapped) else None, op)
+        return _image_like(_forward(self.operator(name, op, x)), op)
+
+    def is_linear(self, name: str, op: LinearOperator, x: Vector) -> bool:
+        """Tell whether `op` is linear, as far as its class says so and the user's code shows it."""
+        if not isinstance(op, LinearOperator):
+            return False
+        forward = _forward(self.operator(name, op, x))
+        if isinstance(forward, Part) and self.parts.is_users(forward):
+            return adjoints.may_be_linear(forward, x)
+        return True
 
     def forms(
         self, name: str, f: Functional, x: Vector, scale: Scalar = 1.0
@@ -116,16 +129,23 @@ class Reader:
         if inherits(f, Quadratic, "__call__"):
             return (Hermitian(self.operator(f"{name}.Q", f.Q, x), scale, owned(f.q)),)
         if inherits(f, loss.SquaredL2Loss, "__call__") and is_linear_loss(f):
-            return (self.least_squares(name, f, x, scale),)
+            return self.least_squares(name, f, x, scale)
         return None
 
     def least_squares(
         self, name: str, f: loss.SquaredL2Loss, x: Vector, scale: Scalar = 1.0
-    ) -> LeastSquares:
-        """Return the quadratic that SCICO's solvers take a ``SquaredL2Loss`` for."""
+    ) -> tuple[LeastSquares] | None:
+        """Return the quadratic that SCICO's solvers take a ``SquaredL2Loss`` for.
+
+        There is none if its operator is not linear, or if the result is repeated to fit the data.
+        """
         weights = None if type(f.W) is linop.Identity else owned(f.W.diagonal)
-        op = self.operator(f"{name}.A", f.A, x)
-        return LeastSquares(op, 2 * scale * _number(f.scale), weights, owned(f.y))
+        label = f"{name}.A"
+        target = _broadcast(owned(f.y), weights, self.image_like(label, f.A, x))
+        if target is None or not self.is_linear(label, f.A, x):
+            return None
+        op = self.operator(label, f.A, x)
+        return (LeastSquares(op, 2 * scale * _number(f.scale), weights, target),)
 
     def _applications(self, op: LinearOperator) -> tuple[_Application, _Application]:
         """Return the functions of `op` to trace for it and for its adjoint."""
@@ -149,6 +169,20 @@ class Reader:
 def applied(function: Callable[[Vector], Vector], x: Vector) -> Vector:
     """Call `function`. A trace is that of a function of its owner, and this one is the simplest."""
     return function(x)
+
+
+def _forward(op: Linear) -> object:
+    return op.forward if isinstance(op, Mapped) else None
+
+
+def _broadcast(data: Vector, weights: Vector | None, image: Vector) -> Vector | None:
+    """Return the data in the shape of `image`, or ``None`` if they or their weights are larger."""
+    arrays = jax.tree.leaves((data, weights, image))
+    if not is_single(image) or not is_single(data):
+        return data
+    if np.broadcast_shapes(*(array.shape for array in arrays)) != image.shape:
+        return None
+    return data if data.shape == image.shape else numpy_for(data).broadcast_to(data, image.shape)
 
 
 def _image_like(forward: object, op: LinearOperator) -> Vector:

@@ -110,6 +110,11 @@ def method_of(variable: Variable) -> Method | None:
     return None
 
 
+def needs_linear_operators(solver: SubproblemSolver) -> bool:
+    """Tell whether `solver` is, or derives from, one of those for normal equations."""
+    return isinstance(solver, admm.LinearSubproblemSolver | admm.G0BlockCircularConvolveSolver)
+
+
 @recognises(admm.GenericSubproblemSolver)
 def _generic(solver: SubproblemSolver, variable: Variable) -> Method | None:
     settings = solver.minimize_kwargs
@@ -184,7 +189,7 @@ def _bank_in_first_constraint(solver: SubproblemSolver, variable: Variable) -> M
 
 def _has_normal_equations(variable: Variable) -> bool:
     """Tell whether the forms are what SCICO's linear solvers would solve for."""
-    if not all(isinstance(op, linop.LinearOperator) for op in variable.operators.values()):
+    if variable.not_linear:
         return False
     f = variable.f
     return f is None or (inherits(f, loss.SquaredL2Loss, "hessian") and bool(variable.forms))

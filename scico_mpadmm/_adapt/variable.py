@@ -24,6 +24,8 @@ from .attached import Attached
 from .operators import FilterBank, convolved_axes, filter_bank
 from .reader import Reader, applied
 
+_SINGLE = np.float32, np.complex64
+
 
 class Hint(NamedTuple):
     """What the type of an operator tells, beyond its record.
@@ -81,6 +83,12 @@ class Variable:
             return [Sign(-1.0)]
         return [self.reader.operator(name, op, self.value) for name, op in self.operators.items()]
 
+    @cached_property
+    def not_linear(self) -> list[str]:
+        """The names of those of its operators that are not linear."""
+        named = self.operators.items()
+        return [name for name, op in named if not self.reader.is_linear(name, op, self.value)]
+
     @property
     def is_quadratic(self) -> bool:
         """Whether the functional is the sum of `forms`, and not only taken for it by a solver."""
@@ -95,7 +103,7 @@ class Variable:
             and not self.is_quadratic
             and functionals.is_linear_loss(self.f, loss.SquaredL2Loss)
         ):
-            return (self.reader.least_squares(self.f_name, self.f, self.value),)
+            return self.reader.least_squares(self.f_name, self.f, self.value)
         return self._own_forms
 
     @cached_property
@@ -113,6 +121,13 @@ class Variable:
         if len(self.forms or ()) == 1:
             sources.append(getattr(functionals.unscaled(self.f), "A", None))
         return sources
+
+    def in_single(self) -> list[str]:
+        """Name those of its operators, and of its loss, that work in single precision."""
+        named = dict(self.operators)
+        if self.data() is not None:
+            named[f"{self.f_name}.A"] = functionals.unscaled(self.f).A
+        return [name for name, op in named.items() if np.dtype(op.input_dtype) in _SINGLE]
 
     def hints(self) -> dict[int, Hint]:
         """Return those of each term that has a source."""
@@ -142,6 +157,18 @@ class Variable:
         """Return the data of the functional, if it is a loss with a linear operator."""
         f = functionals.unscaled(self.f)
         return f.y if functionals.is_linear_loss(f) else None
+
+    @property
+    def has_prox(self) -> bool:
+        """Whether the functional has one. A loss has none if x is repeated to fit its data."""
+        data = self.data()
+        fits = data is None or self.data_operator() or size_of(data) <= size_of(self.value)
+        return functionals.has_prox(self.f) and bool(fits)
+
+    def has_linear_loss(self) -> bool:
+        """Tell whether the operator of that loss, if there is one, is linear as it claims."""
+        f = functionals.unscaled(self.f)
+        return self.data() is None or self.reader.is_linear(f"{self.f_name}.A", f.A, self.value)
 
     def data_operator(self) -> Linear | None:
         """Return the operator of that loss, unless it is the identity."""
@@ -176,6 +203,11 @@ class Variable:
         step = jax.tree.map(_ones_like, hollow_of(shape, real_type(self.value)))
         examples = self.value, step, self.value
         return self.reader.parts.part(Request(name, self.f, functions.prox, examples, counted=True))
+
+    def prox_calls_users_code(self) -> bool:
+        """Tell whether it did when it was last read, as SCICO's may if it holds a function."""
+        parts = self.reader.parts
+        return parts.is_users(parts.last(f"the prox of {self.f_name}", self.f))
 
     def row_groups(self) -> tuple[int, ...] | None:
         """Return the axes along which the prox mixes elements, or ``None`` if that is not known.

@@ -105,7 +105,8 @@ class Engine:
         """Adapt and judge after the user's own step has moved the iterates on from `old`."""
         images = job.problem.x.apply(job.state.x)
         new = job.state._replace(z_old=old.z)
-        outcome = iteration.conclude(job.problem, job.policy, Wanted(), old, new, images, self.call)
+        arguments = job.problem, job.policy, Wanted(), old, new, images
+        outcome = iteration.conclude(*arguments, self.call, by_user=True)
         return _single(new, *outcome, "step is the user's own")
 
     def call(self, stage: Callable[..., T], *args: PyTree) -> T:

@@ -25,6 +25,7 @@ from .iteration import Wanted
 from .loop import run
 from .policy import Policy, Scale
 from .problem import Problem
+from .review import heeding, is_believed
 from .state import State
 from .stopping import ConvergenceWarning, relative_residuals
 
@@ -68,11 +69,13 @@ def solve(
 
     The problem's `scale` serves to judge whether that state is near enough to differentiate.
     """
-    # A penalty that is held may be part of the model, as a denoiser's is.
-    given = jnp.where(policy.held, state.rho, 0)
+    first_rho = state.rho
     frozen, policy, state = jax.lax.stop_gradient((problem, policy, state))
     new, verdict, _ = run(frozen, policy, Wanted(), state, count, capacity=1)
+    policy = heeding(policy, new)
     point = _softened(policy, scale, new)
+    # A penalty that is held may be part of the model, as a denoiser's is.
+    given = jnp.where(policy.held & (new.rho == state.rho), first_rho, new.rho)
 
     residuals = relative_residuals(frozen, replace(policy, scale=scale), new, frozen.x.apply(new.x))
     limits = _Limits(_tolerance(policy), jnp.maximum(2 * count, _LEAST_STEPS), residuals.max())
@@ -92,7 +95,9 @@ def _softened(policy: Policy, scale: Scale, state: State) -> State:
     if not policy.any_rho:
         return state
     lower = jnp.fmin(state.rho, jnp.sqrt(state.rho * scale.typical))
-    return state.with_rho(jnp.where(policy.held, state.rho, lower))
+    return state.with_rho(
+        jnp.where(policy.held | jnp.logical_not(is_believed(state)), state.rho, lower)
+    )
 
 
 def _tolerance(policy: Policy) -> jax.Array:

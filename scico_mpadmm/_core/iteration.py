@@ -16,19 +16,19 @@ whole can compile them one by one. Each stage is given only what it uses.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from .._control import branch, held_constant, is_traced, loop
+from .._control import Call, branch, held_constant, is_traced, loop
 from .._steps.accuracy import Pace
 from .._steps.base import Figures, Solution, Solve, Subproblem, Task, operators_only
 from .._steps.terms import Image, Term
 from .._trees import norm, pytree, static
 from .._types import Array, Flag, PyTree, Scalar, Vector, Weight
 from ..rules import Blocks
-from . import acceleration
+from . import acceleration, review
 from .policy import Policy
 from .problem import Problem, for_step
 from .record import record
@@ -71,12 +71,6 @@ class Wanted:
     now: Flag = True
 
 
-class Call(Protocol):
-    """Runs a stage on its arguments."""
-
-    def __call__(self, stage: Callable[..., T], *args: PyTree) -> T: ...
-
-
 def directly(stage: Callable[..., T], *args: PyTree) -> T:
     """Run a stage as part of the caller."""
     return stage(*args)
@@ -114,7 +108,7 @@ def first_half(problem: Problem, old: State, solve_x: Solve, call: Call = direct
     outline = problem.outline()
     state = old.without_rule()
     targets, weights = call(x_targets, outline, state)
-    pace = Pace(call(resting_images, outline, state), old.age)
+    pace = Pace(call(resting_images, outline, state), old.age, review.is_believed(old))
     return solve_x(Task(targets, weights, old.x, old.x_memory, pace))
 
 
@@ -170,8 +164,11 @@ def conclude(
     new: State,
     images: Sequence[Image],
     call: Call = directly,
+    by_user: bool = False,
 ) -> tuple[State, Verdict, Figures]:
-    """Measure, adapt and judge, after the iterates have moved from `old` to `new`."""
+    """Measure, adapt and judge, after we or the user have moved the iterates on from `old`."""
+    if policy.audit is not None:
+        new = new._replace(audit=review.reviewed(problem, policy, old, new, images, call, by_user))
     costly = _costly_figures(problem, wanted, new, images, call)
     new, verdict, cheap = call(adapt, problem.operators(), policy, old, new, images)
     if policy.tol is not None:
@@ -233,7 +230,7 @@ def z_targets(
 
     The iteration is a map from these targets to the next ones, which is what is accelerated.
     """
-    alpha = policy.alpha
+    alpha = review.heeding(policy, state).alpha
     if policy.ease_in:
         alpha = 1 + (alpha - 1) * jnp.minimum(jnp.asarray(state.k, state.rho.dtype) / _EASE_IN, 1)
     Ax = problem.minus_c(problem.Ax(images))
@@ -276,22 +273,26 @@ def adapt(
     problem: Problem, policy: Policy, old: State, new: State, images: Sequence[Image]
 ) -> tuple[State, Verdict, Figures]:
     """Test the residuals, and change the penalties as the rule says."""
+    policy = review.heeding(policy, new)
     figures = {"primal": primal_residual(problem, new, images)}
     settled = jnp.asarray(False)
     if policy.tol is not None:
         residuals = relative_residuals(problem, policy, new, images)
         figures |= {"relative_primal": residuals[0], "relative_dual": residuals[1]}
         at_goal = (new.rho >= policy.goal).all()
+        if policy.audit is not None:  # what a failed step has settled on counts for nothing
+            at_goal &= (jnp.clip(new.rho, *policy.bounds) == new.rho).all()
         settled = (residuals.max() <= policy.tol) & (policy.tol > 0) & at_goal
 
     answer = _consult(problem, policy, old, new, images)
     verdict = Verdict(settled, settled, ~jnp.isnan(figures["primal"]), answer.rho)
     rho = jnp.where(policy.goal > 0, jnp.minimum(_RISE * new.rho, policy.goal), answer.rho)
-    rho = jnp.clip(rho, *policy.bounds)
+    rho = jnp.clip(review.within_reach(policy.audit, problem, new, rho), *policy.bounds)
     # A penalty that stays keeps its derivative, since it may be part of the model.
     rho = jnp.where(verdict.usable & (rho != new.rho), held_constant(rho), new.rho)
     new = new.with_rho(rho, keep_u=_start_was_wrong(policy, new, rho))
-    return new._replace(k=old.k + 1, memory=answer.memory, rows=answer.rows), verdict, figures
+    new = new._replace(k=old.k + 1, memory=answer.memory, rows=answer.rows)
+    return review.plainer(policy.audit, new), verdict, figures
 
 
 class _Answer(NamedTuple):
@@ -325,5 +326,5 @@ def _start_was_wrong(policy: Policy, state: State, rho: Array) -> Flag:
     needs = policy.needs
     if not needs.doubted_iterations:
         return False
-    lowered = jnp.any(rho < state.rho / needs.doubted_factor)
+    lowered = jnp.any((rho < state.rho / needs.doubted_factor) & ~policy.held)
     return lowered & (state.age < needs.doubted_iterations)

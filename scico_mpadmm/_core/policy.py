@@ -11,6 +11,7 @@ import jax
 from .._trees import pytree, static
 from .._types import Array, Count, Flag, PyTree, Scalar
 from ..rules import Iteration, Needs
+from .audit import AuditPlan
 from .rows import RowPlan
 from .state import Rows
 
@@ -54,6 +55,7 @@ class Policy:
         scale: The problem's scale, if the rule or the tolerance needs it.
         rows: For each operator, how its rows are weighted.
         rule: The rule.
+        audit: How the steps that the user wrote are checked, if there are any.
         needs: What the rule asks for.
         ease_in: Whether relaxation comes in over the first iterations.
         any_rho: Whether the problem is known to have the same minimizer at any penalty.
@@ -66,6 +68,7 @@ class Policy:
     scale: Scale | None
     rows: Sequence[RowPlan]
     rule: Consultable | None = None
+    audit: AuditPlan | None = None
     needs: Needs = static(default=Needs())
     ease_in: bool = static(default=False)
     any_rho: bool = static(default=False)

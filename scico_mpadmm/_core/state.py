@@ -13,6 +13,7 @@ from .._types import Array, Count, Flag, PyTree, Vector, Weight
 from ..rules import Blocks
 from ..rules._record import like, spread
 from .acceleration import History
+from .audit import Audit
 
 #: For each operator, the factor of each row's penalty, or ``None`` for 1.
 Rows = Sequence[Vector | None]
@@ -41,6 +42,7 @@ class State(NamedTuple):
         x_memory: That of the x-step.
         z_memory: Those of the z-steps.
         history: That of the acceleration, or ``None``.
+        audit: What has been found of the steps that the user wrote, if there are any.
     """
 
     x: Vector
@@ -55,6 +57,7 @@ class State(NamedTuple):
     x_memory: PyTree = None
     z_memory: Sequence[PyTree] = ()
     history: History | None = None
+    audit: Audit | None = None
 
     @property
     def age(self) -> Count:

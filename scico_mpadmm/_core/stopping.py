@@ -4,6 +4,9 @@ Both tests look at the present iterates and the problem alone, so nothing earlie
 All sizes are in the units of x: each constraint has its rows evened out and its gain divided out.
 A *force* is a multiplier as x feels it, and a *stiffness* is the curvature that a penalty gives to
 x, so that a force over a stiffness is a length.
+
+The *extent* of x is the least that any constraint sees of it. No level under the data changes that,
+if some prior is blind to the level. Only round-off goes by the size of x itself.
 """
 
 from collections.abc import Sequence
@@ -11,11 +14,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._steps import edges
 from .._steps.base import Subproblem
 from .._steps.terms import Image
-from .._trees import cast, norm, ravel
+from .._trees import cast, norm, ravel, shortest, size_of
 from .._types import Array, PyTree, Vector, Weight
 from ..rules import Blocks
 from ..rules._record import spread
@@ -28,6 +32,9 @@ _GRADIENT_ROUND_OFF = 80  # the same for a gradient, which is a longer computati
 _NEAR_ZERO = 0.01  # of a natural size, which stands in for a solution or a multiplier of zero
 _SLACK = 3  # of the optimality conditions over the tolerance, as they are in other norms
 _OBJECTIVE_SLACK = 10  # of the objective's relative error over the tolerance
+_COARSEST = 5e-3  # the share of the objective that round-off may cost a solution
+_BROAD = 0.5  # rows for each unknown, from which on a constraint sees enough to tell x's extent
+_NOISY = 10  # times the residual that counts as zero, up to which a step may amplify round-off
 
 
 class ConvergenceWarning(UserWarning):
@@ -35,10 +42,19 @@ class ConvergenceWarning(UserWarning):
 
 
 class _Sizes(NamedTuple):
-    """For each operator: the lengths of B z and of the larger of that and A x, and two more."""
+    """Those of each operator.
+
+    Attributes:
+        z: The length of B z.
+        larger: That or the length of A x, whichever is the larger.
+        share: How much of that counts: all, up to the extent of x.
+        force: That of its multipliers.
+        stiffness: That of its penalty.
+    """
 
     z: jax.Array
     larger: jax.Array
+    share: jax.Array
     force: jax.Array
     stiffness: jax.Array
 
@@ -48,7 +64,8 @@ def relative_residuals(
 ) -> jax.Array:
     r"""Return the largest relative primal and dual residual of any operator's constraints.
 
-    The primal residual is measured against :math:`\max(\|A_j x\|, \|B_j z\|)`, and the dual one,
+    The primal residual is measured against :math:`\max(\|A_j x\|, \|B_j z\|)`, up to the extent
+    of x, and the dual one,
     :math:`\rho_j \|B_j \Delta z\|`, against :math:`\|y_j\|`. Where z is zero, the first of those
     sizes vanishes together with its residual, and a length is derived from the multipliers. Where
     y is zero, a force is likewise derived from z.
@@ -59,7 +76,10 @@ def relative_residuals(
     Bz = problem.Bz(state.z)
     z = _lengths(scale, Bz)
     larger = jnp.maximum(_lengths(scale, Ax), z)
-    sizes = _Sizes(z, larger, _forces(scale, state.u * state.rho), _stiffnesses(scale, state))
+    share = _shares(state, z)
+    sizes = _Sizes(
+        z, larger, share, _forces(scale, state.u * state.rho), _stiffnesses(scale, state)
+    )
 
     move = Bz - problem.Bz(state.z_old)
     moved = _lengths(scale, move)
@@ -85,7 +105,9 @@ def _relative_primal(
     noise = jnp.where(sizes.z == 0, noise, jnp.minimum(noise, jnp.sqrt(eps) * x_norm))
 
     def relative(length: jax.Array, size: jax.Array) -> jax.Array:
-        return jnp.where(length <= noise, 0, _quotient(length, jnp.maximum(size, stand_in)))
+        return jnp.where(
+            length <= noise, 0, _quotient(length, jnp.maximum(sizes.share * size, stand_in))
+        )
 
     evened = relative(_lengths(scale, residual), sizes.larger)
     if all(rows is None for rows in scale.rows):
@@ -99,13 +121,21 @@ def _relative_primal(
 def _relative_dual(scale: Scale, sizes: _Sizes, moved: jax.Array, pushed: jax.Array) -> jax.Array:
     """Return the relative dual residuals, given the length and the force of the last move of z."""
     eps = jnp.finfo(sizes.stiffness.dtype).eps
-    soft = jnp.fmin(sizes.stiffness, scale.curvature) * sizes.larger
+    length = sizes.share * sizes.larger
+    soft = jnp.fmin(sizes.stiffness, scale.curvature) * length
     noise = _ROUND_OFF * eps * sizes.stiffness * sizes.larger
     inactive = sizes.force <= jnp.maximum(jnp.sqrt(eps) * soft, noise)
-    of_the_others = jnp.minimum(sizes.force.max(), sizes.stiffness * sizes.larger)
+    of_the_others = jnp.minimum(sizes.force.max(), sizes.stiffness * length)
     stand_in = jnp.maximum(of_the_others, _NEAR_ZERO * soft)
     dual = _quotient(pushed, jnp.where(inactive, stand_in, sizes.force))
     return jnp.where(moved <= _ROUND_OFF * eps * sizes.larger, 0, dual)
+
+
+def least_tolerance(problem: Problem, policy: Policy, state: State) -> jax.Array:
+    """Return the relative residual below which round-off may keep a run from converging."""
+    assert policy.scale is not None
+    extent = _extent(state, _lengths(policy.scale, problem.Bz(state.z)))
+    return _NOISY * _ROUND_OFF * jnp.finfo(extent.dtype).eps * _quotient(norm(state.x), extent)
 
 
 class _Imbalance(NamedTuple):
@@ -125,24 +155,26 @@ def is_optimal(problem: Problem, policy: Policy, state: State) -> jax.Array:
     assert scale is not None and tol is not None
     y = list(state.u * state.rho)
     curvature = jnp.fmin(_stiffnesses(scale, state).sum(), scale.curvature)
-    energy = curvature * norm(state.x) * norm(state.x)
-    optimal = _violation_is_cheap(problem, state, tol, energy)
-    optimal &= _x_is_optimal(problem.x, scale, state, tol, curvature)
-    dealt = problem.by_z(y), problem.by_z(state.weights())
-    for side in zip(problem.z, state.z, state.z_memory, *dealt, strict=True):
-        optimal &= _z_is_optimal(*side, tol)
+    lengths = _lengths(scale, problem.Bz(state.z))
+    extent = _extent(state, lengths)
+    optimal = _violation_is_cheap(problem, scale, state, tol, curvature, extent)
+    optimal &= _x_is_optimal(problem.x, scale, state, tol, curvature, extent)
+    shares = list(_shares(state, lengths))
+    dealt = problem.by_z(y), problem.by_z(state.weights()), problem.by_z(shares)
+    for sub, z, memory, *own in zip(problem.z, state.z, state.z_memory, *dealt, strict=True):
+        optimal &= _z_is_optimal(sub, z, memory, tol, *own)
     return optimal
 
 
 def _x_is_optimal(
-    sub: Subproblem, scale: Scale, state: State, tol: Array, curvature: jax.Array
+    sub: Subproblem, scale: Scale, state: State, tol: Array, curvature: jax.Array, extent: jax.Array
 ) -> jax.Array | bool:
     y = state.u * state.rho
     imbalance = _imbalance(sub, state.x, state.x_memory, list(y), 1 / curvature)
     if imbalance is None:
         return True
     eps = jnp.finfo(tol.dtype).eps
-    soft = curvature * norm(state.x)
+    soft = curvature * extent
     largest = _forces(scale, y).max()
     stand_in = jnp.where(largest <= jnp.sqrt(eps) * soft, _NEAR_ZERO * soft, 0)
     size = jnp.maximum(jnp.maximum(imbalance.gradient, largest), stand_in)
@@ -154,9 +186,10 @@ def _z_is_optimal(
     sub: Subproblem,
     z: Vector,
     memory: PyTree,
+    tol: Array,
     y: Sequence[Vector],
     weights: Sequence[Weight],
-    tol: Array,
+    shares: Sequence[jax.Array],
 ) -> jax.Array | bool:
     # A point that a prox keeps at one step it keeps at any shorter one, convex or not.
     highest = ravel(weights).max()
@@ -167,23 +200,24 @@ def _z_is_optimal(
         weights = [highest] * len(weights)
     # Multipliers from the last step make its normal equations the condition on z.
     rhs = norm(sub.adjoint(sub.apply(z), weights))
-    size = jnp.maximum(imbalance.gradient, _NEAR_ZERO * rhs)
+    size = jnp.maximum(imbalance.gradient, _NEAR_ZERO * jnp.stack(shares).min() * rhs)
     noise = _GRADIENT_ROUND_OFF * jnp.finfo(tol.dtype).eps * rhs
     return imbalance.error <= _SLACK * tol * size + noise
 
 
-def _violation_is_cheap(problem: Problem, state: State, tol: Array, energy: jax.Array) -> jax.Array:
+def _violation_is_cheap(
+    problem: Problem,
+    scale: Scale,
+    state: State,
+    tol: Array,
+    curvature: jax.Array,
+    extent: jax.Array,
+) -> jax.Array:
     """Tell whether the objective owes little of its value to the constraints' not holding.
 
     To first order it owes the multipliers times the residuals. A norm cannot tell that, since the
-    rows that are dear may be small beside the others.
-
-    Args:
-        problem: The problem.
-        state: The state.
-        tol: The tolerance.
-        energy: The objective's curvature times the squared size of x. A small share of it stands
-            in for an objective whose minimum is zero.
+    rows that are dear may be small beside the others. Residuals that pass only because they are
+    round-off have random signs, and cancel in that sum. At a kink they all cost, whatever the sign.
     """
     f = problem.x.f
     Ax = problem.blocks(problem.x.apply(state.x))
@@ -191,14 +225,22 @@ def _violation_is_cheap(problem: Problem, state: State, tol: Array, energy: jax.
     y = Blocks(state.u * state.rho)  # which pools the rows of an operator, as the next ones do
     residual = Blocks(problem.minus_c(Ax + Bz))
     # Where z is zero, all of A x is residual, and the relative residuals have judged its size.
-    owed = jnp.where(Blocks(Bz).norm() > 0, y.dot(residual), 0).sum()
-    size = abs(y.dot(Blocks(Ax))).sum() + _NEAR_ZERO * tol * energy
+    counts = Blocks(Bz).norm() > 0
+    owed = jnp.where(counts, y.dot(residual), 0).sum()
+    size = jnp.minimum(abs(y.dot(Blocks(Ax))), _forces(scale, y) * extent).sum()
+    size += _NEAR_ZERO * tol * curvature * extent**2  # for an objective whose minimum is zero
     if f.forms:
         size += jnp.abs(f(state.x))
     elif f.slope is not None:
         size += abs(f.slope(state.x)[0])
-    noise = _ROUND_OFF * jnp.finfo(tol.dtype).eps * (y.norm() * Blocks(Ax).norm()).sum()
-    return abs(owed) <= _OBJECTIVE_SLACK * tol * size + noise
+    round_off = _ROUND_OFF * jnp.finfo(tol.dtype).eps
+    noise = round_off * (y.norm() * Blocks(Ax).norm()).sum()
+    is_cheap = abs(owed) <= _OBJECTIVE_SLACK * tol * size + noise
+
+    lengths = _lengths(scale, residual)
+    is_noise = (lengths <= round_off * norm(state.x)) & (counts | bool(f.forms))
+    at_kinks = jnp.where(is_noise, _forces(scale, y) * lengths, 0).sum()
+    return is_cheap & (at_kinks <= _COARSEST * size)
 
 
 def _imbalance(
@@ -216,6 +258,18 @@ def _imbalance(
     if f.domain is not None:  # whose edges' multipliers are the step's memory
         error = error - edges.push(f.domain, memory, x)
     return _Imbalance(norm(error), norm(gradient))
+
+
+def _extent(state: State, lengths: jax.Array) -> jax.Array:
+    """Return that of x, given the `lengths` of B z. If none tells it, it is the size of x."""
+    is_broad = np.array([size_of(u) >= _BROAD * size_of(state.x) for u in state.u])
+    least = shortest(jnp.where(is_broad, lengths, 0))
+    return jnp.where(least > 0, least, norm(state.x))
+
+
+def _shares(state: State, lengths: jax.Array) -> jax.Array:
+    """Return how much of each of the `lengths` of B z lies within the extent of x."""
+    return jnp.fmin(_extent(state, lengths) / lengths, 1)
 
 
 def _lengths(scale: Scale, values: Blocks) -> jax.Array:

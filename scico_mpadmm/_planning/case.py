@@ -62,8 +62,10 @@ class Case(NamedTuple):
 
     @property
     def is_open(self) -> bool:
-        """Whether the choice of step is left to us."""
+        """Whether the choice of step is left to us. All of ours need linear operators."""
         solver = self.variable.solver
+        if self.variable.not_linear:
+            return False
         return solver is None or (solver.by_default and self.options.substitutes)
 
     @property

@@ -35,10 +35,17 @@ def compiled(case: Case) -> StepChoice | None:
 
 def called(case: Case) -> StepChoice:
     """For any solver."""
-    attached = case.variable.solver
+    variable = case.variable
+    attached = variable.solver
     assert attached is not None
     name = type(attached.solver).__name__
-    return StepChoice(Delegated(attached, f"{name} is called as it is"), f"{name}, called as it is")
+    step = Delegated(attached, f"{name} is called as it is")
+    misfits = []
+    if solvers.needs_linear_operators(attached.solver):
+        misfits += variable.not_linear
+        misfits += [] if variable.has_linear_loss() else [f"{variable.f_name}.A"]
+    misfit = " and ".join(f"{op} is not linear" for op in misfits)
+    return StepChoice(step, f"{name}, called as it is", misfit=misfit)
 
 
 def _scipy(case: Case, method: solvers.BySciPy) -> StepChoice:

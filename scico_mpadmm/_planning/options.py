@@ -1,13 +1,23 @@
 """All that the user has said about how to solve, as against what."""
 
 import enum
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._types import Scalar
+from .._types import Array, Scalar
 from ..rules import Fixed, Rule
 from ..rules._names import is_automatic
+
+#: For each constraint, the place that it had before others were added or removed, or -1 if none.
+Origins = Sequence[int]
+
+
+def carried_over(values: Array, origins: Origins, for_new: ArrayLike) -> np.ndarray:
+    """Move a value for each constraint, along the last axis, to the constraint's new place."""
+    return np.where(np.less(origins, 0), for_new, np.asarray(values)[..., origins])
 
 
 class Purpose(enum.Enum):
@@ -52,6 +62,15 @@ class Options:
     has_scicos_step: bool = False
     figures: tuple[str, ...] = ()
     purpose: Purpose = Purpose.ITERATE
+
+    def for_terms(self, origins: Origins) -> "Options":
+        """Return the options for other constraints. A new one has the widest of the bounds."""
+        lower, upper = self.bounds
+        return replace(
+            self,
+            bounds=carried_over(self.bounds, origins, [[lower.min()], [upper.max()]]),
+            pins=carried_over(self.pins, origins, False),
+        )
 
     @property
     def automatic(self) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._adapt.functionals import cg_of_prox, has_prox, solves_for_its_prox, unscaled
+from .._adapt.functionals import cg_of_prox, solves_for_its_prox, unscaled
 from .._adapt.variable import Variable
 from .._control import is_traced
 from .._steps.cg import CGStep
@@ -49,16 +49,18 @@ def suits_prox(variable: Variable, survey: Survey) -> bool:
     if f is None or solves_for_its_prox(f) or not _multiples(survey):
         return False
     # In SCICO's form the prox is called whatever the functional claims.
-    return variable.is_split or has_prox(f)
+    return variable.is_split or variable.has_prox
 
 
 def refusal(case: Case) -> str:
     """Say why a variable with no solver has no step."""
     f = case.variable.f
     letter = "x" if case.variable.is_x else "z"
+    if names := case.variable.not_linear:
+        return f"{names[0]} is not linear. Move any constant that it adds into c_list."
     if not _multiples(case.survey):
         cause = "its operators are not all multiples of the identity"
-    elif has_prox(f):
+    elif case.variable.has_prox:
         cause = "per_row needs a prox that acts element by element"
     else:
         cause = "it has no prox"

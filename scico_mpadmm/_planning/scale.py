@@ -3,26 +3,26 @@
 A penalty has the units of the objective over those of its constraint squared. So each is set to
 half the objective's curvature over the squared gain of its operator. Changing the units of a
 constraint, a variable or the objective then changes the penalties in just the way that leaves
-ADMM's iterates as they were. Where nothing is quadratic, the curvature is measured over a step of
-the size of the data.
+ADMM's iterates as they were. Where nothing is quadratic, the curvature is measured over a step as
+long as the way from the start to the data. So the place of the origin does not matter either.
 
 A size that is not known is NaN.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from .._adapt.functionals import has_prox, unscaled
+from .._adapt.functionals import unscaled
 from .._adapt.variable import Statement, Variable
-from .._control import at_once, held_constant, is_traced, obstacle
+from .._control import at_once, held_constant, is_traced
 from .._core.policy import Scale
 from .._core.problem import deal
 from .._core.state import Rows
 from .._steps.terms import Hermitian
-from .._trees import magnitudes, numpy_for, on_device, ravel, size_of, unravel
-from .._types import Array, PyTree
+from .._tracing.part import is_formula
+from .._trees import hollow, is_single, magnitudes, numpy_for, on_device, ravel, size_of, unravel
+from .._types import Array, PyTree, Vector
 from .survey import Survey
 
 #: The iterates mostly move by less than their size, and a norm curves more over a shorter way.
@@ -31,20 +31,6 @@ _HUGE_STEPS = 1e12, 1e15  # of a prox, which then minimises its functional
 _SAME_MINIMIZER = 1e-3  # the relative difference within which the two have both done so
 
 _Size = Array | float
-
-
-class _FromZ(NamedTuple):
-    """Three curvatures for each constraint, any of which may be NaN or zero.
-
-    Attributes:
-        curved: That of its functional, if that is quadratic.
-        kinked: That over a step, if it is not.
-        shared: That of all functionals together.
-    """
-
-    curved: Array
-    kinked: Array
-    shared: Array
 
 
 def first_penalties(scale: Scale) -> Array:
@@ -59,21 +45,31 @@ def measure(statement: Statement, surveys: Sequence[Survey], rows: Rows) -> Scal
         return held_constant(_measure(statement, surveys, rows))
 
 
+def at_kinks(statement: Statement, surveys: Sequence[Survey], scale: Scale) -> Array:
+    """Return the typical penalties, raised where a functional curves more than a quadratic f.
+
+    That is measured over the contrast of the data, which a ramp under them would change.
+    """
+    data = statement.x.data()
+    if data is None or not statement.x.forms or statement.per_row:
+        return scale.typical
+    with at_once(), np.errstate(all="ignore"):
+        values = ravel(data)
+        length = _way_to_data(statement.x, surveys[0], values - values.mean())
+        curvatures = _from_z(statement, surveys, length, scale.constraint_gains)
+        return held_constant(numpy_for(curvatures, scale).fmax(scale.typical, curvatures / 2))
+
+
 def _measure(statement: Statement, surveys: Sequence[Survey], rows: Rows) -> Scale:
     survey = surveys[0]
     even = [survey.rows(j) for j in survey.constraints]
     gains = _gains(survey, even if statement.per_row else rows)
     curvature = _mean_curvature(statement.x, survey)
-    # If nothing in x is quadratic, more must be asked of the functionals.
-    flat = not is_traced(curvature) and not curvature > 0
-    length = _length(statement, surveys, gains, flat)
-    from_z = _from_z(statement, surveys, length, gains, flat)
-
-    xp = numpy_for(curvature, from_z)
-    fallback = _first_known(from_z.curved, _first_known(from_z.kinked, from_z.shared))
-    typical = xp.where(curvature > 0, xp.fmax(curvature / gains**2, from_z.kinked), fallback) / 2
-    typical = _first_known(typical, np.nan)
-    curvature = xp.where(curvature > 0, curvature, _geometric_mean(2 * typical * gains**2))
+    curvatures = curvature / gains**2
+    if not is_traced(curvature) and not curvature > 0:  # so the other functionals must tell
+        curvatures = _from_z(statement, surveys, _length(statement, surveys, gains), gains)
+    typical = _first_known(curvatures / 2, np.nan)
+    curvature = _first_known(curvature, _geometric_mean(2 * typical * gains**2))
     squared_gains = _first_known(gains, 1) ** 2
     if statement.per_row:
         typical = _for_each_row(typical, even, survey)
@@ -104,70 +100,95 @@ def _mean_curvature(variable: Variable, survey: Survey) -> _Size:
     return sum(form.scale * survey.profile(j, survey.weights(j)).mean for j, form in forms)
 
 
-def _from_z(
-    statement: Statement, surveys: Sequence[Survey], length: _Size, gains: Array, flat: bool
-) -> _FromZ:
-    """Return the curvatures that the functionals show over a step of x of this `length`."""
+def _from_z(statement: Statement, surveys: Sequence[Survey], length: _Size, gains: Array) -> Array:
+    """Return the curvature for each constraint that shows over a step of x of this `length`.
+
+    That is the curvature of its functional if that is quadratic, or else the one over the step, or
+    else that of all functionals together.
+    """
     curved: list[_Size] = []
     kinked: list[_Size] = []
-    rises = [_rise(statement.x, surveys[0], length, flat)]
+    rises = [_rise(statement.x, surveys[0], length)]
     reaches = deal(list(length * gains), len(statement.z))
     for z, survey, reach in zip(statement.z, surveys[1:], reaches, strict=True):
         own_gains = _gains(survey, [None] * len(reach))
-        rise = _rise(z, survey, _geometric_mean(_stack(reach) / own_gains), flat)
+        rise = _rise(z, survey, _geometric_mean(_stack(reach) / own_gains))
         rises.append(rise)
         curved += list(_mean_curvature(z, survey) / own_gains**2)
         kinked += [rise / r**2 if z.forms is None else np.nan for r in reach]
     of_all = _geometric_mean(_stack(rises)) / (length * gains) ** 2
     of_the_quadratics = _geometric_mean(_stack(curved) * gains**2) / gains**2
     shared = _first_known(of_all, of_the_quadratics)
-    return _FromZ(_stack(curved), _first_known(_stack(kinked), np.nan), shared)
+    return _first_known(_stack(curved), _first_known(_stack(kinked), shared))
 
 
-def _length(statement: Statement, surveys: Sequence[Survey], gains: Array, flat: bool) -> _Size:
-    """Return the size of x that the data suggest, or else its present size."""
+def _length(statement: Statement, surveys: Sequence[Survey], gains: Array) -> _Size:
+    """Return how far x is from the data, or else the least that any constraint sees of it."""
     x_survey, *z_surveys = surveys
-    lengths = [_data_length(statement.x, x_survey, flat)]
+    x = statement.x.value
+    images = _images(statement.x)
+    lengths = [_way_to_own(statement.x, x_survey, x)]
     for j, gain in enumerate(gains):
         of_z: _Size = np.nan
         if len(statement.z) == len(gains):
-            of_z = _data_length(statement.z[j], z_surveys[j], flat) * z_surveys[j].gain(0)
-        of_c = np.nan if statement.c is None else _size(statement.c[j])
+            z = statement.z[j]
+            start = images[j] if z.is_split else z.value
+            of_z = _way_to_own(z, z_surveys[j], start) * z_surveys[j].gain(0)
+        of_c = np.nan if statement.c is None else _distance(statement.c[j], images[j])
         sizes = _stack([of_z, of_c])
         if is_traced(sizes) or _is_known(sizes).any():
             lengths += list(sizes / _peak_gain(x_survey, j, gain))
-    return _first_known(_geometric_mean(_stack(lengths)), _size(statement.x.value))
+    seen = _stack([*map(_size, images)]) / gains
+    way = _geometric_mean(_stack(lengths))
+    return _first_known(numpy_for(way, seen).fmax(way, seen.min()), _geometric_mean(seen))
 
 
-def _data_length(variable: Variable, survey: Survey, flat: bool) -> _Size:
-    """Return the size of the variable that its own functional suggests."""
+def _images(variable: Variable) -> Sequence[Vector]:
+    """Apply the operators, unless the variable is zero, which saves their compilation."""
+    if _is_zero(variable.value):
+        return hollow(variable.images)
+    return [op(variable.value) for op in variable.ops]
+
+
+def _way_to_own(variable: Variable, survey: Survey, start: Vector) -> _Size:
+    """Return how far from `start` the variable's own functional wants it."""
     data = variable.data()
     if data is None:
-        return _size_of_minimizer(variable, survey) if flat else np.nan
+        return _way_to_minimizer(variable, survey, start)
+    op = variable.data_operator()
+    if _is_zero(start):
+        return _way_to_data(variable, survey, ravel(data))
+    return _way_to_data(variable, survey, _difference(data, op(start) if op else start))
+
+
+def _way_to_data(variable: Variable, survey: Survey, misfit: Array) -> _Size:
+    """Return how far the variable must move to make up this `misfit` to its data."""
     op = variable.data_operator()
     if op is None:
-        return _size(data)
+        return _size(misfit)
     if variable.forms:
         j = len(survey.constraints)
         weights = survey.weights(j)
         gain = _peak_gain(survey, j, survey.profile(j, weights).mean ** 0.5)
-        return _size(data if weights is None else ravel(data) * weights**0.5) / gain
+        if weights is not None and weights.shape == misfit.shape:
+            misfit = misfit * weights**0.5
+        return _size(misfit) / gain
     probes = np.ones(survey.size, survey.real), survey.direction(0)
     sizes = [_size(op(on_device(unravel(probe, survey.x)))) for probe in probes]
-    return _size(data) / _stack(sizes).max() * survey.size**0.5
+    return _size(misfit) / _stack(sizes).max() * survey.size**0.5
 
 
-def _size_of_minimizer(variable: Variable, survey: Survey) -> _Size:
-    """Return the size of a z's own minimizer nearest to zero, such as a bound's data."""
-    if variable.is_x or not _has_value(variable) or not has_prox(variable.f):
+def _way_to_minimizer(variable: Variable, survey: Survey, start: Vector) -> _Size:
+    """Return how far the nearest minimizer of a z's functional is, such as a bound's data."""
+    if variable.is_x or not _has_value(variable) or not variable.has_prox:
         return np.nan
     prox = variable.prox()
-    if obstacle(prox):
+    if not is_formula(prox):  # since no run would take such steps
         return np.nan
-    zero = unravel(np.zeros(survey.size), survey.x)
-    first, second = (_size(prox(zero, np.array(h, survey.real), survey.x)) for h in _HUGE_STEPS)
+    ends = [prox(start, np.array(step, survey.real), survey.x) for step in _HUGE_STEPS]
+    first, second = (_distance(end, start) for end in ends)
     settled = magnitudes(first - second) <= _SAME_MINIMIZER * first
-    return numpy_for(first).where(settled, first, np.nan)
+    return numpy_for(first).where(settled & (_size(ends[0]) > 0), first, np.nan)
 
 
 def _peak_gain(survey: Survey, j: int, gain: _Size) -> Array:
@@ -176,7 +197,7 @@ def _peak_gain(survey: Survey, j: int, gain: _Size) -> Array:
     return numpy_for(symbol, gain).maximum(ravel(symbol)[0] ** 0.5, gain)
 
 
-def _rise(variable: Variable, survey: Survey, length: _Size, flat: bool) -> _Size:
+def _rise(variable: Variable, survey: Survey, length: _Size) -> _Size:
     """Return the functional's curvature along a random step, times its squared `length`."""
     forms = variable.forms
     if forms is not None:
@@ -185,12 +206,10 @@ def _rise(variable: Variable, survey: Survey, length: _Size, flat: bool) -> _Siz
     if not _has_value(variable):
         return np.nan
     value = variable.evaluation()
-    if obstacle(value) and not flat:  # the user may count its calls
-        return np.nan
     direction = survey.direction(0)
     data = variable.data()
     is_centred = data is not None and variable.data_operator() is None
-    near = ravel(data) if is_centred else 0 * direction
+    near = ravel(data) if is_centred and size_of(data) == survey.size else 0 * direction
     far = near + direction * (length / np.linalg.norm(direction))
     try:
         high, low = (ravel(value(on_device(unravel(v, survey.x))))[0] for v in (far, near))
@@ -221,6 +240,22 @@ def _is_known(value: _Size) -> Array:
 
 def _stack(values: Sequence[_Size]) -> Array:
     return numpy_for(values).array(list(values), float)
+
+
+def _is_zero(vector: Vector) -> bool:
+    return not is_traced(vector) and not ravel(vector).any()
+
+
+def _difference(a: Vector, b: Vector) -> Array:
+    """Return ``a - b`` as a vector, for arrays that broadcast."""
+    if size_of(a) == size_of(b) or not is_single(b):
+        return ravel(a) - ravel(b)
+    xp = numpy_for(a, b)
+    return ravel(xp.asarray(a) - xp.asarray(b))
+
+
+def _distance(a: Vector, b: Vector) -> Array:
+    return _size(_difference(a, b))
 
 
 def _size(tree: PyTree) -> Array:

@@ -10,7 +10,7 @@ from .._core.problem import Problem
 from .._settings import solvers_settings
 from .._steps.base import Subproblem
 from .._steps.terms import Hermitian
-from .._tracing.part import Part
+from .._tracing.part import is_formula
 from .._trees import on_device, ravel, size_of, unravel
 from .._types import PyTree, Vector
 
@@ -53,11 +53,11 @@ def _operators(sub: Subproblem, like: Vector) -> dict[str, Sketch]:
 
 
 def _functional(sub: Subproblem, like: Vector) -> dict[str, Sketch]:
-    """Sketch a functional's weight and shape, unless calling it could have side effects."""
+    """Sketch a functional's weight and shape, unless calling it could hang or have side effects."""
     if sub.f.forms:
         return {"scale": sketch([form.scale for form in sub.f.forms])}
     prox = sub.f.prox
-    if not (sub.step.by_prox and isinstance(prox, Part)):
+    if not (sub.step.by_prox and is_formula(prox)):
         return {}
     count = len(jax.tree.leaves(like))
     step = [np.ones(a.shape, a.dtype) for a in prox.inputs[count:-count]]  # the second argument

@@ -4,19 +4,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._adapt.functionals import is_approximate
-from .._adapt.variable import Statement
-from .._core.policy import Scale
+from .._adapt.functionals import is_approximate, is_convex, is_users
+from .._adapt.variable import Statement, Variable
 from .._trees import numpy_for, size_of
 from .._types import Array
 from .case import StepChoice
 from .options import Options
+from .proximal import suits_prox
+from .survey import Survey
 
 #: The past results that Anderson acceleration keeps by default. More gain little.
 DEPTH = 10
 _RELAXATION = 1.7  # in the range of 1.5 to 1.8 that is usual for convex problems
 _WORTH_ACCELERATING = 200  # products in the steps, for each element that would be accelerated
 _ACCURATE = 10.0  # an approximate prox's penalty, over the typical one
+
+
+def non_convex(statement: Statement, surveys: Sequence[Survey], options: Options) -> np.ndarray:
+    """Return which constraints belong to a class that is not convex. Only "auto" acts on that."""
+
+    def is_known(variable: Variable, survey: Survey) -> bool:
+        kinds = variable.kinds
+        if is_users(kinds) and suits_prox(variable, survey):
+            kinds = kinds | variable.reader.parts.kinds(variable.prox())
+        return not is_convex(kinds)
+
+    pairs = zip(statement.variables, surveys, strict=True)
+    return statement.by_constraint([options.automatic and is_known(*pair) for pair in pairs])
 
 
 def kept_as_given(statement: Statement, options: Options, non_convex: np.ndarray) -> np.ndarray:
@@ -27,8 +41,25 @@ def kept_as_given(statement: Statement, options: Options, non_convex: np.ndarray
     """
     kept = options.pins | statement.denoisers()
     if options.automatic:
-        return kept | (non_convex & ~options.left_out & options.unbounded)
+        return kept | (non_convex & ~roaming(options))
     return kept
+
+
+def roaming(options: Options) -> np.ndarray:
+    """Return which penalties adapt even if their term is not convex."""
+    return options.left_out | ~options.unbounded
+
+
+def accurate(typical: Array, options: Options) -> Array:
+    """Return the value that each penalty rises to if its prox is approximate, or 0 to keep it."""
+    xp = numpy_for(typical)
+    values = xp.minimum(xp.nan_to_num(_ACCURATE * typical), options.bounds[1])
+    return xp.where(options.left_out, values, 0)
+
+
+def approximate(statement: Statement, steps: Sequence[StepChoice]) -> np.ndarray:
+    """Return which constraints belong to a class whose prox is known to be approximate."""
+    return statement.by_constraint([*map(is_approximate, _kinds(statement, steps))])
 
 
 def penalties(
@@ -36,26 +67,20 @@ def penalties(
     steps: Sequence[StepChoice],
     options: Options,
     kept: np.ndarray,
-    scale: Scale | None,
+    accurate: Array,
 ) -> tuple[np.ndarray, Array]:
     """Return which penalties stay as they are, and for each a value that it rises to, or 0.
 
     Those that are `kept` always stay. The error of an approximate prox falls as its penalty rises.
     So one that has a start is kept too, and one that was left out rises until the prox is accurate.
     """
-    goal = np.zeros(len(kept))
     if not options.automatic:
-        return kept, goal
-    inexact = statement.by_constraint([*map(is_approximate, _kinds(statement, steps))])
+        return kept, np.zeros(len(kept))
+    inexact = approximate(statement, steps)
     rising = inexact & options.left_out & ~kept
-    if rising.any():
-        assert scale is not None
-        xp = numpy_for(scale.typical)
-        accurate = xp.nan_to_num(_ACCURATE * scale.typical)
-        goal = xp.where(rising, xp.minimum(accurate, options.bounds[1]), 0)
     # A step that does not fit leads to a point that depends on the penalties.
     misfit = any(choice.misfit for choice in steps)
-    return kept | (inexact & ~rising) | misfit, goal
+    return kept | (inexact & ~rising) | misfit, rising * accurate
 
 
 def is_ours_to_tune(

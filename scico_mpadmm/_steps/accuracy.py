@@ -23,8 +23,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from .._trees import inner, total
-from .._types import Count, Vector, Weight
+from .._trees import inner, ratio, total
+from .._types import Count, Flag, Vector, Weight
 
 #: The relative residual of a step that must meet a fixed tolerance, if the user has given none. It
 #: is that of the prox of ``SquaredL2Loss``, and about where SciPy's L-BFGS-B ends.
@@ -53,16 +53,23 @@ class Pace(NamedTuple):
     Attributes:
         rest: The image of x under each operator with which the iteration would stand still.
         age: The number of iterations on the problem as it now is.
+        convex: Whether the problem counts as convex. If not, a step keeps to a fixed tolerance.
     """
 
     rest: Sequence[Vector]
     age: Count
+    convex: Flag = True
 
     def allowed_error(self, images: Sequence[Vector], weights: Sequence[Weight]) -> jax.Array:
         """Return the square of σ m, for an x with these images."""
         moves = [image - rest for image, rest in zip(images, self.rest, strict=False)]
         squared = total([inner(v * w, v) for v, w in zip(moves, weights, strict=True)])
-        return _SHARE**2 * self.fading(squared.dtype) * squared
+        return jnp.where(self.convex, _SHARE**2 * self.fading(squared.dtype) * squared, 0)
+
+    def squared_extent(self, weights: Sequence[Weight], stiffnesses: jax.Array) -> jax.Array:
+        """Return the square of the least that any operator sees of x, given their curvatures."""
+        energies = jnp.stack([inner(v * w, v) for v, w in zip(self.rest, weights, strict=True)])
+        return ratio(energies, stiffnesses[: len(energies)]).min()
 
     def fading(self, real: DTypeLike) -> jax.Array:
         """Return a factor that starts at 1, and whose sum over all iterations is finite."""

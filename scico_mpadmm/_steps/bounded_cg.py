@@ -9,8 +9,8 @@ import numpy as np
 
 from .._control import branch, loop
 from .._trees import cast, inner, pytree, ratio, static
-from .._types import Count, Flag, Vector
-from .accuracy import Pace, Status, compliance, round_off
+from .._types import Count, Flag, Scalar, Vector
+from .accuracy import STRICT_TOL, Status, compliance, round_off
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
 from .carried import CarryingStep, Memory, System, as_blocks, carried
 from .cg import CGStep
@@ -111,7 +111,8 @@ class BoundedCGStep(CarryingStep):
     in the way that did better.
 
     Attributes:
-        tol: Residual that is small enough, relative to the right-hand side.
+        tol: Residual that is small enough, relative to the right-hand side or, for a convex
+            problem, to as much of that as the constraints see.
         atol: Absolute residual that is small enough.
         most: Most steps in one call.
         strict: Whether only the tolerance counts. The other bound rests on convexity.
@@ -148,9 +149,9 @@ class BoundedCGStep(CarryingStep):
             memory = self.recall(system, task.x)
             rhs = cast(sub.adjoint(task.targets, weights) + pull, task.x.dtype)
             squared_rhs = inner(rhs, rhs)
-            expected = compliance(self.preconditioner.stiffnesses(sub, weights))
-            start = _start(system, task.x, memory, expected.astype(squared_rhs.dtype))
-            goal = self._squared_goal(squared_rhs, start, pace)
+            stiffnesses = self.preconditioner.stiffnesses(sub, weights).astype(squared_rhs.dtype)
+            start = _start(system, task.x, memory, compliance(stiffnesses))
+            goal = self._squared_goal(task, stiffnesses, squared_rhs, start)
             precondition = self.inverse(sub, weights, task.x)
 
             def is_solved(run: _Run) -> jax.Array:
@@ -183,12 +184,25 @@ class BoundedCGStep(CarryingStep):
 
         return solve
 
-    def _squared_goal(self, squared_rhs: jax.Array, start: _Start, pace: Pace | None) -> jax.Array:
+    def _squared_goal(
+        self, task: Task, stiffnesses: jax.Array, squared_rhs: jax.Array, start: _Start
+    ) -> jax.Array:
         """Return the squared residual that is small enough however little the iteration moves."""
         real = squared_rhs.dtype
-        goal = jnp.maximum(self.tol**2 * squared_rhs, self.atol**2).astype(real)
-        if pace is not None:
-            goal = jnp.minimum(goal * pace.fading(real) ** 2, _CUT**2 * start.squared_residual)
+
+        def squared_tolerance(tol: Scalar, squared_size: jax.Array) -> jax.Array:
+            return jnp.maximum(tol**2 * squared_size, self.atol**2).astype(real)
+
+        pace = task.pace
+        if pace is None or self.strict:
+            goal = squared_tolerance(self.tol, squared_rhs)
+        else:
+            # The right-hand side itself grows with any level under the data.
+            squared_seen = stiffnesses.sum() ** 2 * pace.squared_extent(task.weights, stiffnesses)
+            goal = squared_tolerance(self.tol, squared_seen) * pace.fading(real) ** 2
+            goal = jnp.minimum(goal, _CUT**2 * start.squared_residual)
+            fixed = squared_tolerance(jnp.where(self.tol > 0, self.tol, STRICT_TOL), squared_rhs)
+            goal = jnp.where(pace.convex, goal, fixed)
         return jnp.maximum(goal, round_off(real) ** 2 * squared_rhs)
 
 

@@ -96,7 +96,8 @@ class QuasiNewtonStep(Step):
 
         start = evaluate(task.x)
         stiffnesses = self._stiffnesses(task.weights)
-        tol = STRICT_TOL if self.strict else round_off(task.x.dtype)
+        convex = not self.strict and (task.pace is None or task.pace.convex)
+        tol = jnp.where(convex, round_off(task.x.dtype), STRICT_TOL)
         noise = tol * norm(sub.adjoint(task.targets, task.weights)) + _rounding_error(slope, task.x)
 
         def is_solved(point: Point) -> jax.Array:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -117,6 +117,11 @@ def trace(request: Request, substitute: Substitute | None = None) -> Part:
         _templates.clear()
     template = _templates.setdefault(template, template)
     return Part(constants, template, result_structures[0], inputs, outputs)
+
+
+def is_formula(function: object) -> TypeGuard[Part]:
+    """Tell whether `function` can be evaluated anywhere: it ends, and runs no Python."""
+    return isinstance(function, Part) and function.template.is_formula
 
 
 def parts_in(tree: PyTree) -> list[Part]:

@@ -88,6 +88,11 @@ class Parts:
         entry = self._entry_of(part)
         return entry.vetted.reach.kinds if entry else set()
 
+    def is_users(self, part: object) -> bool:
+        """Tell whether `part` can reach any of the user's code."""
+        entry = self._entry_of(part)
+        return bool(entry and entry.vetted.reach.culprit)
+
     def reach_placeholders(self) -> bool:
         """Tell whether the code of any part can reach one of JAX's placeholders."""
         return any(entry.vetted.reach.has_placeholders for entry in self._entries.values())

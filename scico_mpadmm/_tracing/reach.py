@@ -65,6 +65,7 @@ class Reach:
         culprit: The name of the first of the user's functions, if there is any.
         has_placeholders: Whether any array that was reached is one of JAX's placeholders.
         messenger: The name of something by which the user's code puts out messages, or ``""``.
+        unknown: What cannot be read in the user's code, or ``""``.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class Reach:
         self.kinds: set[type] = set()
         self.culprit = ""
         self.messenger = ""
+        self.unknown = ""
         self.has_placeholders = False
         self._thorough = thorough
         self._unrepeatable = ""
@@ -237,6 +239,7 @@ class Reach:
 
     def _open_users_function(self, function: types.FunctionType, used: Uses) -> None:
         self.culprit = self.culprit or function.__qualname__
+        self.unknown = self.unknown or used.unknown
         names = used.attributes | {path[0] for path in used.paths if path[0] in vars(builtins)}
         self._users_names |= names
         self._mutates |= used.mutates

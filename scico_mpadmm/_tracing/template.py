@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 
-from .._types import Array
+from .._types import Array, Flag
 from . import convolution
 from .derivatives import GUARDED
 from .layout import factorises, row_major
@@ -84,6 +85,14 @@ class Template:
         """Whether it calls Python functions as it runs, as ASTRA's projectors do."""
         return any(name in _CALLBACKS for name in _primitive_names(self.block))
 
+    @functools.cached_property
+    def is_formula(self) -> bool:
+        """Whether it takes a set number of operations, and runs no code besides."""
+        names = _primitive_names(self.block)
+        return not any(
+            name == "while" or name.startswith("debug_") or "callback" in name for name in names
+        )
+
     def evaluate(
         self, constants: Sequence[Array], *args: Array, replaced: Replacements | None = None
     ) -> list[Array]:
@@ -105,7 +114,10 @@ class Template:
             answer: Sequence[Array]
             if step.bodies:
                 bodies = [functools.partial(self._run, body, registers, {}) for body in step.bodies]
-                answer = _CONTROL_FLOW[step.primitive.name](step.parameters, bodies, values)
+                if step.primitive.name == "while":
+                    answer = _while(step.parameters, bodies, values, is_pure=not self.calls_back)
+                else:
+                    answer = _CONTROL_FLOW[step.primitive.name](step.parameters, bodies, values)
             elif step.results and step.results[0] in replaced:
                 answer = [replaced[step.results[0]](step.results[0], step.primitive, *values)]
             elif self.differentiable and step.primitive.name in GUARDED:
@@ -139,15 +151,29 @@ def _cond(parameters: Parameters, bodies: Sequence[_Body], values: list[Array]) 
     return jax.lax.switch(index, bodies, *operands)
 
 
-def _while(parameters: Parameters, bodies: Sequence[_Body], values: list[Array]) -> list[Array]:
-    test, body = bodies
+def _while(
+    parameters: Parameters, bodies: Sequence[_Body], values: list[Array], is_pure: bool
+) -> list[Array]:
+    """Run a loop. One that `is_pure` also ends once it changes nothing, as it never would again.
+
+    That is what becomes of a loop to a tolerance that round-off forbids.
+    """
     test_end = parameters["cond_nconsts"]
     body_end = test_end + parameters["body_nconsts"]
-    return jax.lax.while_loop(
-        lambda carry: test(*values[:test_end], *carry)[0],
-        lambda carry: body(*values[test_end:body_end], *carry),
-        values[body_end:],
-    )
+    test = functools.partial(bodies[0], *values[:test_end])
+    body = functools.partial(bodies[1], *values[test_end:body_end])
+    start = values[body_end:]
+    counts_rounds = any(jnp.issubdtype(jnp.result_type(v), np.integer) for v in start)
+    if counts_rounds or not is_pure:
+        return jax.lax.while_loop(lambda carry: test(*carry)[0], lambda carry: body(*carry), start)
+
+    def advance(state: tuple[list[Array], Flag]) -> tuple[list[Array], Flag]:
+        new = body(*state[0])
+        changes = [jnp.any(a != b) for a, b in zip(new, state[0], strict=True)]
+        return new, jnp.any(jnp.array(changes))
+
+    first: tuple[list[Array], Flag] = start, True
+    return jax.lax.while_loop(lambda state: state[1] & test(*state[0])[0], advance, first)[0]
 
 
 def _scan(parameters: Parameters, bodies: Sequence[_Body], values: list[Array]) -> list[Array]:
@@ -164,4 +190,4 @@ def _scan(parameters: Parameters, bodies: Sequence[_Body], values: list[Array]) 
     return [*carry, *stacked]
 
 
-_CONTROL_FLOW = {"cond": _cond, "while": _while, "scan": _scan}
+_CONTROL_FLOW = {"cond": _cond, "scan": _scan}

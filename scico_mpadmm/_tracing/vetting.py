@@ -99,6 +99,8 @@ def _objection(reach: Reach, mode: Mode) -> str:
         return reach.veto
     if mode.can_wait and reach.culprit and reach.messenger:
         return f"uses {reach.messenger}, which has side effects"
+    if mode.can_wait and reach.unknown:
+        return f"uses {reach.unknown}, which this release cannot check for side effects"
     return ""
 
 

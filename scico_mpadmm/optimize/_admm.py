@@ -1,6 +1,8 @@
 """The drop-in replacement for SCICO's ADMM."""
 
+import operator
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import jax
@@ -14,11 +16,13 @@ from .._adapt.data import like_data
 from .._adapt.variable import Statement, Variable
 from .._control import at_once
 from .._settings import solvers_settings
-from .._trees import on_device, zeros
+from .._trees import on_device, real_type, zeros
 from .._types import Vector
 from ..rules._names import Penalty
-from ._arguments import RhoBounds, RhoList, parse_options
+from ._arguments import RhoBounds, RhoList, parse_options, parse_rho
 from ._optimizer import AdaptiveADMM
+
+_Term = tuple[Functional, LinearOperator]
 
 
 class ADMM(AdaptiveADMM):
@@ -101,6 +105,7 @@ class ADMM(AdaptiveADMM):
         self.C_list = C_list
         self.alpha = alpha
         self._check_lists()
+        self._terms = list(zip(g_list, C_list, strict=True))
         options = parse_options(
             len(g_list),
             penalty=penalty,
@@ -125,11 +130,11 @@ class ADMM(AdaptiveADMM):
 
     def z_init(self, x0: Vector) -> tuple[list[Vector], list[Vector]]:
         """Return the starting z and the z before it, both :math:`C_j x_0`. Override to change."""
-        linear = all(isinstance(C, LinearOperator) for C in self.C_list)
-        if x0 is self._known_zero and linear:
+        operators = self._operators().items()
+        if x0 is self._known_zero and all(self._reader.is_linear(*item, x0) for item in operators):
             z_list = ADMM.u_init(self, x0)
         else:
-            z_list = [self._reader.operator(*item, x0)(x0) for item in self._operators().items()]
+            z_list = [self._reader.operator(*item, x0)(x0) for item in operators]
         return z_list, list(z_list)
 
     def u_init(self, x0: Vector) -> list[Vector]:
@@ -145,6 +150,23 @@ class ADMM(AdaptiveADMM):
                 "g_list and C_list must have the same length, of at least 1; got "
                 f"len(g_list)={len(self.g_list)} and len(C_list)={len(self.C_list)}."
             )
+
+    def _follow_terms(self) -> None:
+        self._check_lists()
+        terms = list(zip(self.g_list, self.C_list, strict=True))
+        for name in ("z_list", "u_list"):
+            if (count := len(getattr(self, name))) != len(terms):
+                raise ValueError(
+                    f"len({name})={count} is not len(g_list)={len(terms)}. A term needs an entry "
+                    "in each of g_list, C_list, rho_list, z_list and u_list."
+                )
+        if len(terms) != len(self._terms):
+            rho = parse_rho(self.rho_list, len(terms), real_type(self.x))
+            origins = _origins(terms, self._terms)
+            self._given_options = self._given_options.for_terms(origins)
+            self._progress = self._progress.for_terms(origins, rho)
+            self.z_list_old = list(self.z_list)
+            self._terms = terms
 
     def _first_x(self, x0: Vector | None) -> Vector:
         first = self.C_list[0]
@@ -169,7 +191,6 @@ class ADMM(AdaptiveADMM):
         return [self._reader.image_like(*item, x) for item in self._operators().items()]
 
     def _state_problem(self, x: Vector, z: Sequence[Vector], u: Sequence[Vector]) -> Statement:
-        self._check_lists()
         first = Variable(
             reader=self._reader,
             is_x=True,
@@ -196,6 +217,21 @@ class ADMM(AdaptiveADMM):
 
     def _inputs(self) -> dict[str, object]:
         return {"f": self.f, "g_list": self.g_list, "C_list": self.C_list}
+
+
+def _origins(terms: Sequence[_Term], earlier: Sequence[_Term]) -> list[int]:
+    """Find each term among the `earlier` ones: by the most objects in common, and then by place."""
+
+    def likeness(pair: tuple[int, int]) -> tuple[int, bool]:
+        j, i = pair
+        return sum(map(operator.is_, terms[j], earlier[i])), j == i
+
+    origins = [-1] * len(terms)
+    pairs = product(range(len(terms)), range(len(earlier)))
+    for j, i in sorted(pairs, key=likeness, reverse=True):
+        if origins[j] < 0 and i not in origins and any(likeness((j, i))):
+            origins[j] = i
+    return origins
 
 
 def _in_working_type(x0: Vector, least: DTypeLike) -> Vector:

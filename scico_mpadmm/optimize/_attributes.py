@@ -10,11 +10,11 @@ import numpy as np
 from scico.optimize.admm import SubproblemSolver
 
 from .._adapt.attached import Attached
-from .._adapt.data import check_data
+from .._adapt.data import check_data, data_within, is_double
 from .._adapt.internals import HookedADMM
 from .._adapt.reader import Reader
 from .._adapt.variable import Statement
-from .._checks import number
+from .._checks import number, warn
 from .._control import Birthplace, is_outermost, is_staging, is_traced
 from .._core.engine import Engine
 from .._core.state import State
@@ -31,7 +31,10 @@ from ._progress import Progress
 from ._reading import Iterates, Reading, read
 
 #: What an iteration or a checkpoint replaces.
-_STATE = "x", "z_list", "z_list_old", "u_list", "rho_list", "itnum", "converged", "_progress"
+_STATE = (
+    *("x", "z_list", "z_list_old", "u_list", "rho_list", "itnum", "converged"),
+    *("_progress", "_given_options", "_terms"),
+)
 
 
 class Attributes(HookedADMM):
@@ -51,6 +54,7 @@ class Attributes(HookedADMM):
     penalty: Penalty
     _x_solver: Attached | None = None
     _progress: Progress
+    _terms: Sequence[tuple[object, object]] = ()
 
     def _begin(self, options: Options, tol: float, jit: bool | str) -> None:
         """Set up all that needs no problem."""
@@ -72,6 +76,7 @@ class Attributes(HookedADMM):
         options = self._options(left_out_of(rho_list, count), (), Purpose.START)
         _require_given(options, statement)
         plan = make_plan(statement, options)
+        _warn_of_lost_precision(statement)
         rho = _checked_start(rho, plan)
         self.rho_list = list(rho) if is_traced(rho) else rho.tolist()
         self._progress = Progress(
@@ -80,6 +85,7 @@ class Attributes(HookedADMM):
             alpha=plan.chosen_alpha,
             left_out=options.left_out,
             rho=rho,
+            given=rho,
         )
         _tell_solvers(statement, plan)
         return plan
@@ -87,6 +93,9 @@ class Attributes(HookedADMM):
     def _state_problem(self, x: Vector, z: Sequence[Vector], u: Sequence[Vector]) -> Statement:
         """State the problem as the attributes now have it, for variables like these."""
         raise NotImplementedError
+
+    def _follow_terms(self) -> None:
+        """Take in any terms that have been added or removed, where the form allows that."""
 
     def _inputs(self) -> dict[str, object]:
         """Return the problem's parts under the names that the user knows them by."""
@@ -103,7 +112,7 @@ class Attributes(HookedADMM):
     @property
     def alpha(self) -> Scalar:
         """The relaxation parameter: as given, or else as chosen for the problem."""
-        return self._progress.alpha if self._given_alpha is None else self._given_alpha
+        return self._progress.relaxation if self._given_alpha is None else self._given_alpha
 
     @alpha.setter
     def alpha(self, value: Scalar | None) -> None:
@@ -162,6 +171,7 @@ class Attributes(HookedADMM):
             figures: Those to be computed. By default those that the statistics show.
             purpose: What the plan is for.
         """
+        self._follow_terms()
         progress = self._progress
         options = self._options(
             progress.left_out, self._figures() if figures is None else figures, purpose
@@ -213,6 +223,18 @@ class Attributes(HookedADMM):
 def copy_of(attribute: object) -> object:
     """Copy a list, which a user's ``step`` may change in place. Return anything else as it is."""
     return list(attribute) if type(attribute) is list else attribute
+
+
+def _warn_of_lost_precision(statement: Statement) -> None:
+    functionals = [variable.f for variable in statement.variables]
+    if not is_double([statement.x.value, statement.c, data_within(functionals)]):
+        return
+    if names := [name for variable in statement.variables for name in variable.in_single()]:
+        warn(
+            f"The data are float64, but are solved for in float32 only, which is the type of "
+            f"{', '.join(names)}. Make each with input_dtype=float64, and from float64 arrays.",
+            UserWarning,
+        )
 
 
 def _tell_solvers(statement: Statement, plan: Plan) -> None:

@@ -9,6 +9,7 @@ lack ``row_plans`` and ``z_memory``. Any other change needs a new version, and a
 
 import json
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from .._planning.plan import Plan
 from .._steps.carried import CarryingStep, blank_memory, lean
 from .._trees import real_type
 from .._types import Array, PyTree
+from ..rules import Blocks
 from ..rules._auto import Memory as AutoMemory
 from ..rules._names import rule_name
 from ..rules._sketch import sketch
@@ -31,8 +33,8 @@ from ._arguments import parse_rho
 from ._progress import Progress
 
 _FORMAT = "scico-mpadmm checkpoint"
-_VERSION = 3
-#: For each earlier version, where the schedule ended in ``Auto``'s memory, and the spending was.
+_VERSION = 4
+#: For the first two versions, where the schedule ended in ``Auto``'s memory, and the spending was.
 _KEPT_OF_AUTO = {1: (-5, -1), 2: (-3, -3)}
 
 _Header = dict[str, Any]  # whatever JSON holds
@@ -89,10 +91,12 @@ def save(target: Target, contents: Contents) -> None:
         "columns": list(contents.row._fields),
     }
     memories = {"memory": state.memory, "rows": state.rows, "acceleration": state.history}
+    memories["audit"] = state.audit
     memories["z_memory"] = _lasting_z_memories(contents)
     if x_step.stored_as:
         memories["x_memory"] = state.x_memory
     arrays = {"rho": np.asarray(progress.rho), "rho_history": progress.rho_history()}
+    arrays["given_rho"] = np.asarray(progress.given)
     for name, variable in (contents.variables | memories).items():
         arrays |= flattened(name, variable)
     for i, column in enumerate(zip(*contents.records, strict=True)):
@@ -161,6 +165,7 @@ def _from_ours(arrays: Arrays, current: Contents, strict: bool) -> Contents:
     if strict:
         state = _with_memories(state, header, arrays, current)
         progress = replace(progress, left_out=np.array(header.get("left_out", progress.left_out)))
+        progress = replace(progress, given=_given(arrays, current))
     else:
         progress = replace(progress, rule=None)
     return current._replace(
@@ -210,13 +215,20 @@ def _penalties(stored: Array, current: Contents, strict: bool) -> np.ndarray:
     return np.where(kept, current.progress.rho, allowed)
 
 
+def _given(arrays: Arrays, current: Contents) -> np.ndarray:
+    """Return the penalties that the user had last given, as far as the file tells them."""
+    return _penalties(arrays.get("given_rho", current.progress.given), current, strict=True)
+
+
 def _with_memories(state: State, header: _Header, arrays: Arrays, current: Contents) -> State:
     """Add the stored memories. One that was saved with other options starts afresh."""
     fresh = current.state
-    names = "memory", "rows", "x_memory", "z_memory", "acceleration"
+    names = "memory", "rows", "x_memory", "z_memory", "acceleration", "audit"
     stored = {name: leaves(arrays, name) for name in names}
-    if header["version"] < _VERSION:
-        _upgrade(stored, header, state.rho, current)
+    if header["version"] < 3:
+        _upgrade_to_3(stored, header, state.rho, current)
+    if header["version"] < 4:
+        stored["memory"] = _upgraded_to_4(stored["memory"], fresh.memory)
 
     def if_alike(name: str, like: PyTree) -> PyTree:
         return rebuilt(name, stored[name], like) if _archive.fits(stored[name], like) else None
@@ -234,13 +246,14 @@ def _with_memories(state: State, header: _Header, arrays: Arrays, current: Conte
         z_memory=[z_memories.get(i, memory) for i, memory in enumerate(first)],
         x_memory=if_alike("x_memory", fresh.x_memory) if same_step else None,
         history=if_alike("acceleration", fresh.history),
+        audit=if_alike("audit", fresh.audit),
     )
 
 
-def _upgrade(
+def _upgrade_to_3(
     stored: dict[str, list[np.ndarray]], header: _Header, rho: Array, current: Contents
 ) -> None:
-    """Bring the memories of an earlier version into today's layout."""
+    """Bring the memories of version 1 or 2 into the layout of version 3."""
     if header["x_step"] == CarryingStep.stored_as:
         steps = [np.array(1, np.int32)] if header["version"] == 1 else []
         stored["x_memory"] = _carried([*stored["x_memory"], *steps], current)
@@ -254,8 +267,29 @@ def _upgrade(
         if not current.plan.problem.per_row:
             kept = [np.asarray(sketch(array)) for array in kept]
         stored["memory"] = [*kept, stored["memory"][spent], *new]
-    elif _holds_autos(memory):
-        stored["memory"] = [np.asarray(leaf) for leaf in jax.tree.leaves(memory)]
+    elif _holds_autos(memory):  # a user's rule, which starts afresh
+        stored["memory"] = [np.asarray(leaf) for leaf in jax.tree.leaves(_unanchored(memory))]
+
+
+def _upgraded_to_4(stored: list[np.ndarray], like: PyTree) -> list[np.ndarray]:
+    """Give each memory of ``Auto`` an anchor, so that z's way is measured from where it is now."""
+    if not _holds_autos(like):
+        return stored
+    memory = rebuilt("memory", stored, _unanchored(like), loose=True)
+    anchored = _map_autos(lambda auto: auto._replace(anchor=auto.Bz), memory)
+    return [np.asarray(leaf) for leaf in jax.tree.leaves(anchored)]
+
+
+def _unanchored(memory: PyTree) -> PyTree:
+    return _map_autos(lambda auto: auto._replace(anchor=Blocks([])), memory)
+
+
+def _map_autos(change: Callable[[AutoMemory], AutoMemory], memory: PyTree) -> PyTree:
+    return jax.tree.map(lambda v: change(v) if _is_autos(v) else v, memory, is_leaf=_is_autos)
+
+
+def _is_autos(node: object) -> bool:
+    return isinstance(node, AutoMemory)
 
 
 def _carried(stored: list[np.ndarray], current: Contents) -> list[np.ndarray]:
@@ -271,9 +305,8 @@ def _carried(stored: list[np.ndarray], current: Contents) -> list[np.ndarray]:
 
 
 def _holds_autos(memory: PyTree) -> bool:
-    """Tell whether a user's rule keeps a memory of ``Auto`` in its own, and so starts afresh."""
-    nodes = jax.tree.leaves(memory, is_leaf=lambda node: isinstance(node, AutoMemory))
-    return any(isinstance(node, AutoMemory) for node in nodes)
+    """Tell whether a rule keeps a memory of ``Auto`` in its own, or is ``Auto``."""
+    return any(map(_is_autos, jax.tree.leaves(memory, is_leaf=_is_autos)))
 
 
 def _records(header: _Header, arrays: Arrays, row: type[NamedTuple]) -> list[tuple[PyTree, ...]]:

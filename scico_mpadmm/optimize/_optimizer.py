@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NoReturn, Self
@@ -12,10 +10,10 @@ import numpy as np
 
 from .._adapt import columns
 from .._adapt.data import check_data
-from .._checks import integer
+from .._checks import integer, warn
 from .._core.engine import Batch
 from .._core.iteration import Wanted, iterate
-from .._core.stopping import ConvergenceWarning
+from .._core.stopping import ConvergenceWarning, least_tolerance
 from .._methods import overridden
 from .._planning.plan import Plan
 from .._settings import solvers_settings, user_debugs_nans
@@ -23,6 +21,7 @@ from .._steps.accuracy import Status
 from .._steps.generic import SciPyStep
 from .._types import Vector
 from ..rules._names import rule_name
+from ._multipliers import remember
 from ._reading import Reading
 from ._reports import Reporting
 
@@ -99,13 +98,16 @@ class AdaptiveADMM(Reporting):
 
     def _run_users_step(self) -> None:
         """Run the user's ``step``, and adapt after it if it does not call ours."""
-        old = self._accept(self._read()).state
+        before = self._accept(self._read())
         done = self._progress.iterations
         self.step()
         if self._progress.iterations == done:
             reading = self._accept(self._read_anew())
             with solvers_settings():
-                self._commit(reading.plan, self._engine.conclude(old, reading.job(self._jit)))
+                batch = self._engine.conclude(before.state, reading.job(self._jit))
+                if not self._takes_back(before, batch):
+                    return self._commit(reading.plan, batch)
+            self._run_users_step()
 
     @solvers_settings()
     def _advance(self, most: int, with_figures: bool = True) -> Batch:
@@ -121,6 +123,8 @@ class AdaptiveADMM(Reporting):
             self._find_nan(reading, batch)
         if reading.may_run_users_code:
             self._reader.parts.suspect()
+        if self._takes_back(reading, batch):
+            return self._advance(most, with_figures)
         if not isinstance(plan.problem.x.step, SciPyStep):  # which reports in SCICO's terms
             blocked = columns.status_of(batch) is Status.BLOCKED
             self._progress = replace(self._progress, blocked=blocked)
@@ -129,6 +133,25 @@ class AdaptiveADMM(Reporting):
         if self._x_solver:
             self._x_solver.publish(batch.figures)
         return batch
+
+    def _takes_back(self, before: Reading, batch: Batch) -> bool:
+        """Undo an iteration in which a user's solver has failed at penalties that were not theirs.
+
+        Its answer may be arbitrarily wrong, so it is asked again at their own.
+        """
+        plan, old, new = before.policy.audit, before.state.audit, batch.state.audit
+        if plan is None or old is None or new is None or not batch.obstacle:
+            return False
+        newly = np.asarray(new.findings) > np.asarray(old.findings)
+        concerned = plan.depends[newly & plan.of_solvers].any(axis=0)
+        rho = np.where(concerned, before.given, before.rho)
+        if (rho == before.rho).all():
+            return False
+        state = before.state.with_rho(rho.astype(batch.rho.dtype))._replace(audit=new)
+        self._progress = replace(self._progress.at(state), rho=rho)
+        self._publish(state)
+        self.rho_list = rho.tolist()
+        return True
 
     def _find_nan(self, reading: Reading, failed: Batch) -> NoReturn:
         """Repeat a failed iteration with the user's own functions, for ``jax_debug_nans``."""
@@ -143,6 +166,8 @@ class AdaptiveADMM(Reporting):
         given = self._progress.rho
         self._progress = self._progress.after(batch)
         self._publish(batch.state)
+        if not plan.options.fixed:
+            remember(batch.state.u, self._progress.rho)
         if (self._progress.rho != given).any():
             self.rho_list = self._progress.rho.tolist()
         self.converged = bool(batch.verdict.converged and batch.verdict.finite)
@@ -179,10 +204,24 @@ class AdaptiveADMM(Reporting):
         if plan and self._progress.blocked:
             self._complain(plan, columns.MESSAGES[Status.BLOCKED])
         if self.tol and not self.converged:
+            causes = [self._round_off(), self._progress.trouble]
             _warn(
                 f"The residuals did not fall to tol={self.tol:g} in maxiter={count} "
-                f"iterations. {self._progress.trouble or 'Raise maxiter or tol.'}"
+                f"iterations. {' '.join(filter(None, causes)) or 'Raise maxiter or tol.'}"
             )
+
+    @solvers_settings()
+    def _round_off(self) -> str:
+        """Say so if round-off may be what keeps the residuals above the tolerance."""
+        problem, policy, state, _ = self._read().job(self._jit)
+        arguments = problem.outline(), policy.without_rule(), state.without_rule()
+        floor = float(self._engine.call(least_tolerance, *arguments))
+        if not floor > self.tol:
+            return ""
+        return (
+            f"The cause may be round-off, which in {state.x.dtype} can leave residuals of "
+            f"{floor:.0e} here. Take any constant level off the data, use float64, or raise tol."
+        )
 
     def _complain(self, plan: Plan, what: str) -> None:
         """Warn, once, of what is wrong with the x-step."""
@@ -208,11 +247,4 @@ class AdaptiveADMM(Reporting):
 
 
 def _warn(message: str) -> None:
-    """Warn at the user's own line."""
-    ours = "scico_mpadmm.", "contextlib"  # which decorates some of our methods
-    frame = sys._getframe()  # noqa: SLF001, as Python documents it
-    level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warn(message, ConvergenceWarning)

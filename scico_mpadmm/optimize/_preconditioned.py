@@ -76,6 +76,11 @@ class PreconditionedCGSolver(SubproblemSolver):
             images=admm.u_list,
             solver=Attached(self, admm),
         )
+        if not _has_normal_equations(variable):
+            raise TypeError(
+                "PreconditionedCGSolver requires f.A and each of C_list to be linear, and f.y to "
+                "be no larger than the result of f.A."
+            )
         self._survey = survey_of(variable, self._survey)
         step = ContinuedCGStep(preconditioner(self._survey, [None] * len(admm.C_list)), self.steps)
         sub = Subproblem(Term(variable.forms), variable.ops, step)
@@ -86,9 +91,14 @@ class PreconditionedCGSolver(SubproblemSolver):
 
 @solvers.recognises(PreconditionedCGSolver)
 def _method(solver: PreconditionedCGSolver, variable: Variable) -> solvers.Method | None:
-    if not (_is_quadratic(variable.f) and is_single(variable.value)):
+    if not (_has_normal_equations(variable) and is_single(variable.value)):
         return None
     return solvers.ByContinuedCG(name=type(solver).__name__, steps=solver.steps)
+
+
+def _has_normal_equations(variable: Variable) -> bool:
+    is_read = variable.forms is not None or isinstance(variable.f, functional.ZeroFunctional)
+    return _is_quadratic(variable.f) and is_read and not variable.not_linear
 
 
 def _is_quadratic(f: Functional) -> bool:

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
+from .._control import is_traced
 from .._core.engine import Batch
 from .._core.state import State
 from .._planning.fingerprint import Fingerprint
+from .._planning.options import Origins, carried_over
 from .._planning.plan import Plan
 from .._types import Array
 from ..rules import Rule
@@ -25,6 +27,7 @@ class Progress:
         alpha: The relaxation that was chosen for it.
         left_out: Which penalties the user gave no start for.
         rho: The penalties that the scaled multipliers go with, in double precision.
+        given: Those that the user last gave, or else those of the start.
         state: The last state, by whose iterates it is seen whether the user has assigned any.
         rule: The rule whose memory is in `state`.
         stale: Whether that state is known to be another problem's, as a checkpoint's may be.
@@ -40,6 +43,7 @@ class Progress:
     alpha: float
     left_out: np.ndarray
     rho: Array
+    given: Array
     state: State | None = None
     rule: Rule | None = None
     stale: bool = False
@@ -56,6 +60,14 @@ class Progress:
     def iterations(self) -> int:
         """The number of iterations whose penalties are on record."""
         return sum(map(len, self.rho_rows))
+
+    @property
+    def relaxation(self) -> float:
+        """The relaxation that was chosen, unless the audit has since ruled it out."""
+        audit = self.state and self.state.audit
+        if audit and not is_traced(audit) and np.asarray(audit.findings).any():
+            return 1.0
+        return self.alpha
 
     def rho_history(self) -> np.ndarray:
         """Return those penalties, a row for each iteration."""
@@ -75,13 +87,28 @@ class Progress:
         x, z, u = jax.tree.map(lambda leaf: leaf, (state.x, state.z, state.u))
         return replace(self, state=state._replace(x=x, z=z, u=u))
 
+    def for_terms(self, origins: Origins, rho: Array) -> Progress:
+        """Return the progress for other constraints, with which all memories start afresh."""
+        return replace(
+            self,
+            plan=None,
+            state=None,
+            rule=None,
+            left_out=carried_over(self.left_out, origins, False),
+            rho=carried_over(self.rho, origins, rho),
+            given=carried_over(self.given, origins, rho),
+            rho_rows=tuple(carried_over(rows, origins, np.nan) for rows in self.rho_rows),
+        )
+
     def after(self, batch: Batch) -> Progress:
         """Return the progress after these iterations."""
-        rounded = self.rho.astype(batch.rho.dtype)
 
         def with_given_digits(rho: Array) -> np.ndarray:
             """Let a penalty that the rule has left alone keep the digits that the user gave it."""
-            return np.where(np.asarray(rho) == rounded, self.rho, np.asarray(rho))
+            rho = result = np.asarray(rho)
+            for exact in (self.given, self.rho):
+                result = np.where(rho == exact.astype(rho.dtype), exact, result)
+            return result
 
         return replace(
             self.at(batch.state),

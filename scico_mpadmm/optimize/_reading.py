@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from .._adapt.variable import Statement
-from .._control import is_traced, obstacle
+from .._control import obstacle
 from .._core import start
+from .._core.audit import Audit
 from .._core.engine import NO_JIT, Job
 from .._core.policy import Policy
 from .._core.start import Change
@@ -15,10 +18,10 @@ from .._core.state import State
 from .._planning.plan import Plan
 from .._tracing import rule as traced_rules
 from .._tracing.part import parts_in
-from .._trees import real_type, same
+from .._trees import numpy_for, real_type
 from .._types import Array, Vector
 from ..rules import Blocks
-from ..rules._record import like
+from ._multipliers import in_step
 from ._progress import Progress
 
 
@@ -43,6 +46,7 @@ class Reading(NamedTuple):
         change: How the problem has changed since the last iteration.
         before: The solver's progress.
         rho: The penalties in double precision.
+        given: Those that the user last gave.
     """
 
     statement: Statement
@@ -52,6 +56,7 @@ class Reading(NamedTuple):
     change: Change
     before: Progress
     rho: Array
+    given: Array
 
     @property
     def may_run_users_code(self) -> bool:
@@ -87,6 +92,7 @@ class Reading(NamedTuple):
             fingerprint=self.plan.fingerprint,
             alpha=self.plan.chosen_alpha,
             rho=self.rho,
+            given=self.given,
             rule=self.plan.options.rule,
             stale=False,
         )
@@ -96,30 +102,37 @@ def read(statement: Statement, plan: Plan, iterates: Iterates, progress: Progres
     """Join the iterates to those memories of `progress` that still hold."""
     x, z, z_old, u, rho = iterates
     real = real_type((x, u))
-    multipliers = Blocks(u, statement.per_row)
     last = progress.state
+    multipliers = Blocks(u, statement.per_row)
+    if not plan.options.fixed:  # for SCICO leaves them as they are
+        multipliers = in_step(multipliers, rho, last and list(last.u), progress.rho)
     if last is None:
-        state = State(x, z, z_old, multipliers, rho.astype(real))
+        k = np.int32(progress.iterations)
+        state = State(x, z, z_old, multipliers, rho.astype(real), k=k, since=k)
         change = Change.NONE
     else:
-        if not plan.options.fixed:  # for SCICO leaves them as they are
-            multipliers = _rescaled(multipliers, last.u, progress.rho, rho)
         # The iterates come from the attributes. Counters and memories carry over.
         state = last._replace(x=x, z=z, z_old=z_old, u=multipliers, rho=rho.astype(real))
         change = plan.fingerprint.change_since(progress.fingerprint)
     if progress.stale:
         change = max(change, Change.VALUES)
     state = start.complete(plan.problem, plan.rows, plan.depth, state, last, change)
-    return Reading(statement, plan, plan.policy(rho, real), state, change, progress, rho)
+    state = state._replace(audit=_audit(plan, progress, real))
+    xp = numpy_for(rho, progress.rho, progress.given)
+    given = xp.where(rho == progress.rho, progress.given, rho)
+    policy = plan.policy(rho, given, real)
+    return Reading(statement, plan, policy, state, change, progress, rho, given)
 
 
-def _rescaled(u: Blocks, last_u: Blocks, last_rho: Array, rho: Array) -> Blocks:
-    """Keep the unscaled multipliers as they are if the user has assigned the penalties.
-
-    Multipliers that the user has assigned along with them are taken as meant.
-    """
-    if is_traced((rho, last_rho)) or (rho == last_rho).all():
-        return u
-    rescaled = u * (last_rho / rho).astype(real_type(u))
-    triples = zip(rescaled, u, last_u, strict=True)
-    return like(u, [new if same(now, last) else now for new, now, last in triples])
+def _audit(plan: Plan, progress: Progress, real: np.dtype) -> Audit | None:
+    """Return what has been found of those steps that are still the same, if any are checked."""
+    if plan.audit is None:
+        return None
+    last = progress.state and progress.state.audit
+    if not last:
+        return Audit.blank(len(plan.subjects), real)
+    earlier = (progress.plan or plan).subjects
+    holds = np.array([now == then for now, then in zip(plan.subjects, earlier, strict=True)])
+    if holds.all():
+        return last
+    return Audit(last.findings * holds, last.shares * holds[:, None])

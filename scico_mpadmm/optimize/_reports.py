@@ -77,8 +77,9 @@ class Reporting(Transformable):
 
     @property
     def plan(self) -> str:
-        """How the problem is solved, and why: the steps, relaxation and acceleration."""
-        return str(self._read_anew().plan)
+        """How the problem is solved, and why: the steps, checks, relaxation and acceleration."""
+        reading = self._read_anew()
+        return reading.plan.describe(reading.state.audit)
 
     @property
     def rho_history(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from .._checks import number
 from .._trees import norm, numpy_for, select
 from .._types import Array, Count, Flag
 from ._base import Needs, Rule, rescale
-from ._evidence import Moves, evidence, is_swamped, stiffness
+from ._evidence import Moves, evidence, is_swamped, least_seen, stiffness
 from ._record import Blocks, Iteration
 from ._sketch import blank_sketches, sketched
 
@@ -22,7 +22,9 @@ _LARGEST_CHANGE = 2.2
 _SMALLEST_CHANGE = 0.1  # a smaller one is not worth new factors
 _REVERSAL = 0.35  # what is left of a change that goes against the last
 _LATE_FALL = 0.5  # what is left of a fall after the search, when the pull adds to it
-_STIFF = 3  # times the multipliers' own scale, above which a penalty is drawn down
+_ANCHOR_AGE = 5  # from which on z's way is measured: the first moves only leave the start behind
+_WAY = 2.7  # times that way: the move against which a penalty may push as hard as the multipliers
+_OUTLOOK = 100  # times the way that z would have come at its present speed, which also bounds that
 _PULL = 0.4  # the share of that excess that each update takes off
 _CLEAR = 1.6  # evidence for a rise that overrules the pull
 
@@ -54,6 +56,7 @@ class Memory(NamedTuple):
         change: Its last change.
         found: The penalty that the search has arrived at.
         typical: The typical penalties at the start, by which a change of units is noticed.
+        anchor: The sketch of B z from which its way is measured.
     """
 
     y: Blocks
@@ -65,6 +68,7 @@ class Memory(NamedTuple):
     change: Array
     found: Array
     typical: Array
+    anchor: Blocks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,14 +100,15 @@ class Auto(Rule):
         k = xp.asarray(it.k, np.int32)
         zero = np.zeros(it.rho.shape, it.rho.dtype)
         blank = blank_sketches(it.y)
-        return Memory(blank, blank, k, k, k, zero, zero, it.rho, _typical(it))
+        return Memory(blank, blank, k, k, k, zero, zero, it.rho, _typical(it), blank)
 
     def renew(self, it: Iteration, memory: Memory) -> Memory:
         """Start afresh if the problem's scale has changed, and otherwise only update more often."""
-        y, Bz = memory.y, memory.Bz  # which are large, and best left where they are
-        fresh = self.init(it)._replace(y=Blocks([]), Bz=Blocks([]))
+        y, Bz, anchor = memory.y, memory.Bz, memory.anchor  # large, and best left where they are
+        none = Blocks([])
+        fresh = self.init(it)._replace(y=none, Bz=none, anchor=none)
         xp = numpy_for(fresh, memory)
-        memory = jax.tree.map(xp.asarray, memory._replace(y=fresh.y, Bz=fresh.Bz))
+        memory = jax.tree.map(xp.asarray, memory._replace(y=none, Bz=none, anchor=none))
         k = fresh.start
         woken = memory._replace(start=k - np.int32(_WOKEN_AGE), due=k, spent=fresh.spent)
         is_old = k - memory.start > _OLD
@@ -112,7 +117,7 @@ class Auto(Rule):
         def chosen(if_rescaled: Array, if_old: Array, otherwise: Array) -> Array:
             return xp.where(is_rescaled, if_rescaled, xp.where(is_old, if_old, otherwise))
 
-        return jax.tree.map(chosen, fresh, woken, memory)._replace(y=y, Bz=Bz)
+        return jax.tree.map(chosen, fresh, woken, memory)._replace(y=y, Bz=Bz, anchor=anchor)
 
     def due(self, k: Count, memory: Memory) -> Flag:
         return k >= memory.due
@@ -120,12 +125,17 @@ class Auto(Rule):
     def update(self, it: Iteration, memory: Memory) -> tuple[jax.Array, Memory]:
         it = sketched(it)
         age = it.k - memory.start
-        asked = evidence(it, _steady_moves(it, memory, age), at_the_start=age <= _DOUBTING)
+        anchor = select(age <= _ANCHOR_AGE, it.Bz, memory.anchor)
+        way = least_seen(it, (it.Bz - anchor).norm())
+        moves = _steady_moves(it, memory, age)
+        asked = evidence(it, moves, way, at_the_start=age <= _DOUBTING)
         searching = age < _SEARCHING
 
         change = jnp.clip(asked, -_LARGEST_CHANGE, _LARGEST_CHANGE)
         change = _damped(change, memory)
-        later = _cautious(change, it, memory) - _relief(it, asked)
+        outlook = least_seen(it, moves.dz) * jnp.asarray(age, way.dtype)
+        relief = _relief(it, asked, jnp.minimum(_WAY * way, _OUTLOOK * outlook))
+        later = _cautious(change, it, memory) - relief
         change = jnp.where(searching, change, _leashed(later, it, memory, age))
         change = self._affordable(_permitted(change, it, age), memory)
 
@@ -140,6 +150,7 @@ class Auto(Rule):
             spent=memory.spent + jnp.abs(change),
             change=change,
             found=jnp.where(searching | _is_still_falling(change, it, memory), rho, memory.found),
+            anchor=anchor,
         )
         return select(self.due(it.k, memory), (rho, following), (it.rho, memory))
 
@@ -176,13 +187,13 @@ def _cautious(change: jax.Array, it: Iteration, memory: Memory) -> jax.Array:
     return steadiness * jnp.where(change > 0, change, _LATE_FALL * change)
 
 
-def _relief(it: Iteration, asked: jax.Array) -> jax.Array:
-    """Return how far to draw down a penalty that is stiff beside the multipliers.
+def _relief(it: Iteration, asked: jax.Array, length: jax.Array) -> jax.Array:
+    """Return how far to draw down a penalty that holds a move of this `length` back too hard.
 
     The ratio is content while y and z creep equally fast, but only z's progress shows in x. Clear
     evidence for a rise overrules this, since any penalty is stiff where the multipliers vanish.
     """
-    excess = jnp.nan_to_num(jnp.log(stiffness(it) / _STIFF), posinf=0)
+    excess = jnp.nan_to_num(jnp.log(stiffness(it, length)), posinf=0)
     return jnp.where(asked > _CLEAR, 0, jnp.clip(_PULL * excess, 0, _LARGEST_CHANGE))
 
 

@@ -6,6 +6,9 @@ x, ρ gain ‖Δz‖, matters beside the other constraints' forces. And it is on
 of its residual in the units of x, ‖Δu‖ / gain, matters beside their lengths. So each side of the
 ratio is joined by a share of the largest of those. An idle constraint then settles where it holds
 nothing back, and an equation where it is met well enough. No units enter, and no guess.
+
+Nor does the place of the origin, since all lengths are those of moves. Only round-off goes by the
+size of x itself.
 """
 
 from typing import NamedTuple
@@ -13,13 +16,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._trees import norm
+from .._trees import norm, shortest
 from .._types import Array, Flag
 from ._record import Iteration
 
 _NEGLIGIBLE = 0.015  # the share of the largest force or length that makes no difference
 _NOISE = 10  # rounding errors, below which a move tells nothing
 _RESOLVED = 3  # multipliers have enough digits at this times the noise over the precision's root
+_REGISTERED = 30  # times the noise: those are enough where x is large beside the way it has come
 _MARGIN = 10  # by which the multipliers' round-off stays under the square root of the precision
 
 
@@ -30,10 +34,10 @@ class Moves(NamedTuple):
     dz: jax.Array
 
 
-def evidence(it: Iteration, moves: Moves, at_the_start: Flag) -> jax.Array:
-    """Return that of each penalty, which is positive if it should rise."""
+def evidence(it: Iteration, moves: Moves, way: jax.Array, at_the_start: Flag) -> jax.Array:
+    """Return that of each penalty, which is positive if it should rise, given x's `way` so far."""
     gains = _gains(it)
-    du, dz = _beyond_round_off(it, moves, at_the_start)
+    du, dz = _beyond_round_off(it, moves, way, at_the_start)
     sizes = jnp.hypot(du, dz)
     least_force = _NEGLIGIBLE * jnp.max(it.rho * gains * sizes)
     least_length = _NEGLIGIBLE * jnp.max(sizes / gains)
@@ -47,15 +51,20 @@ def is_swamped(it: Iteration) -> jax.Array:
 
     That would pass for movement of z, and ask for a lower penalty still.
     """
-    return stiffness(it) < _MARGIN * jnp.sqrt(jnp.finfo(it.rho.dtype).eps)
+    return stiffness(it, norm(it.x)) < _MARGIN * jnp.sqrt(jnp.finfo(it.rho.dtype).eps)
 
 
-def stiffness(it: Iteration) -> jax.Array:
-    """Return each penalty's force against a move as large as x, over that of the multipliers."""
-    return it.rho * _gains(it) ** 2 * norm(it.x) / _pull(it)
+def stiffness(it: Iteration, length: jax.Array) -> jax.Array:
+    """Return each penalty's force against a move of x of this `length`, over the multipliers'."""
+    return it.rho * _gains(it) ** 2 * length / _pull(it, length)
 
 
-def _beyond_round_off(it: Iteration, moves: Moves, at_the_start: Flag) -> Moves:
+def least_seen(it: Iteration, moves: jax.Array) -> jax.Array:
+    """Return the shortest move of x that any constraint has seen, given those of B z, or else 0."""
+    return shortest(moves / _gains(it))
+
+
+def _beyond_round_off(it: Iteration, moves: Moves, way: jax.Array, at_the_start: Flag) -> Moves:
     """Return the moves, as far as round-off lets them be known.
 
     If nothing moves, that is convergence, or a penalty so high that the moves are too small to
@@ -67,27 +76,28 @@ def _beyond_round_off(it: Iteration, moves: Moves, at_the_start: Flag) -> Moves:
     eps = jnp.finfo(it.rho.dtype).eps
     noise = _NOISE * eps * (u + it.Bz.norm() + _gains(it) * _reach(it))
     moving = jnp.hypot(du, dz) > noise
-    resolved = _RESOLVED / jnp.sqrt(eps)
-    frozen = ~moving.any() & (u < resolved * noise) & ((u > 0) | at_the_start)
-    du = jnp.where(moving, du, jnp.where(frozen, u / resolved, 0))
+    resolved = jnp.minimum(_RESOLVED / jnp.sqrt(eps) * noise, _gains(it) * way)
+    enough = jnp.maximum(resolved, _REGISTERED * noise)
+    frozen = ~moving.any() & (u < enough) & ((u > 0) | at_the_start)
+    du = jnp.where(moving, du, jnp.where(frozen, noise * u / enough, 0))
     dz = jnp.where(moving, dz, jnp.where(frozen, noise, 0))
     return Moves(du, dz)
 
 
 def _reach(it: Iteration) -> jax.Array:
     """Return the size of the terms that add up to x, which its round-off grows with."""
-    return norm(it.x) + _pull(it) / jnp.sum(it.rho * _gains(it) ** 2)
+    return norm(it.x) + _pull(it, norm(it.x)) / jnp.sum(it.rho * _gains(it) ** 2)
 
 
-def _pull(it: Iteration) -> jax.Array:
+def _pull(it: Iteration, length: jax.Array) -> jax.Array:
     """Return the largest force on x.
 
     The multipliers balance the gradient of f. Without any, the terms of that gradient balance each
-    other, and only the typical penalties tell how large they are.
+    other, and only the typical penalties tell how large they are over a `length`.
     """
     of_multipliers = jnp.max(_gains(it) * it.y.norm())
     typical = 0 if it.typical is None else jnp.nan_to_num(it.typical)
-    of_f = jnp.max(typical * _gains(it) ** 2) * norm(it.x)
+    of_f = jnp.max(typical * _gains(it) ** 2) * length
     return jnp.where(of_multipliers > 0, of_multipliers, of_f)
 
 

@@ -1,14 +1,14 @@
 """Running one script with SCICO's ADMM and with ours, and judging the results."""
 
 import warnings
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import scico.optimize
 from differential.catalogue import flat
-from differential.draws import INDICATORS, to_host
+from differential.draws import INDICATORS, describe, to_host
 from scico import functional
 from scico.optimize import admm
 
@@ -19,7 +19,8 @@ DIVERGED = 1e6  # the size of an iterate, where the truth is about 1
 CHECKED = 10, 30  # iterations after which the objectives are compared
 LONG = 1000  # iterations after which ours must be at the minimizer
 CONFIRMING = 5  # iterations in which SCICO's must then find nothing better
-ROUND_OFF = 1e-5  # of the objective at a start from zero: what float32 cannot resolve
+SETTLING = 100  # the same with inexact steps, whose bias at SCICO's rho takes longer to show
+ROUND_OFF = 1e-5  # of the objective at the script's level: what float32 cannot resolve
 
 
 class Outcome(NamedTuple):
@@ -31,6 +32,9 @@ class Outcome(NamedTuple):
         at_the_end: Our last objective over the one that SCICO reaches when it goes on from there.
         lost: Our last objective over SCICO's after 30 iterations, which shows a run that diverged.
         drift: How far SCICO moves from our last x, relative to the size of x.
+        exact: Whether the script's steps are. If not, where it ends depends on rho, in SCICO too.
+        fault: What else is wrong, by the script's own check.
+        script: The names of the script's parts.
     """
 
     at_10: float
@@ -38,18 +42,39 @@ class Outcome(NamedTuple):
     at_the_end: float
     lost: float
     drift: float
+    exact: bool = True
+    fault: str = ""
+    script: str = ""
 
     @property
     def same_minimizer(self):
         """Whether SCICO stays put, or at most creeps along a valley in which nothing is gained."""
+        if not self.exact:
+            return max(self.at_the_end, self.lost) <= PROMISED
         return self.at_the_end < 1.001 and self.lost <= PROMISED and self.drift < 2e-2
 
 
 def outcome(script):
     """Run a script both ways. Return ``None`` if SCICO itself fails on it."""
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), _precision(script.double):
         theirs = scicos_iterates(script)
-        return theirs and compare(script, theirs, our_iterates(script))
+        if theirs is None:
+            return None
+        ours, plan = our_iterates(script)
+        compared = compare(script, theirs, ours)
+        named = describe(script.arguments())
+        return compared and compared._replace(
+            exact=script.exact, fault=script.fault(plan), script=named
+        )
+
+
+@contextmanager
+def _precision(double):
+    jax.config.update("jax_enable_x64", double)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", False)
 
 
 def scicos_iterates(script):
@@ -67,7 +92,11 @@ def scicos_iterates(script):
 
 
 def our_iterates(script, **options):
-    """Return x after the ``CHECKED`` and ``LONG`` iterations, and the last z and multipliers."""
+    """Return x after the ``CHECKED`` and ``LONG`` iterations, and the last z and multipliers.
+
+    The last plan comes with them.
+    """
+    plans = []
 
     def run(one=1.0):
         # Some of SCICO's operators cannot be built under jit without that.
@@ -78,9 +107,11 @@ def our_iterates(script, **options):
             solver.maxiter = int(count)
             iterates.append(solver.solve())
         multipliers = [u * rho for u, rho in zip(solver.u_list, solver.rho_list, strict=True)]
+        plans.append(solver.plan)
         return iterates, solver.z_list, multipliers
 
-    return jax.jit(run)(1.0) if script.traced and _can_be_traced(script.arguments()) else run()
+    traced = script.traced and _can_be_traced(script.arguments())
+    return jax.jit(run)(1.0) if traced else run(), plans[-1]
 
 
 def _can_be_traced(arguments):
@@ -103,12 +134,13 @@ def compare(script, theirs, ours):
         x = jax.tree.unflatten(jax.tree.structure(last), jax.device_put(jax.tree.leaves(x)))
         return objective(arguments, multipliers, x)
 
-    floor = ROUND_OFF * np.nan_to_num(cost(0 * last), posinf=0)
+    floor = ROUND_OFF * np.nan_to_num(cost(0 * last + script.level), posinf=0)
 
     def ratio(x, reference):
         return (cost(x) + floor) / (cost(reference) + floor)
 
-    size = max(np.linalg.norm(flat(last)), 0.1 * flat(last).size ** 0.5)  # the truth's is about 1
+    contrast = flat(last - script.level)
+    size = max(np.linalg.norm(contrast), 0.1 * contrast.size**0.5)  # the truth's is about 1
     drift = np.linalg.norm(flat(confirmed) - flat(last)) / size
     if not np.isfinite([*map(cost, theirs)]).all():
         return None
@@ -124,10 +156,12 @@ def _confirmed(script, x, z_list, multipliers):
         stock = scico.optimize.ADMM(**script.arguments() | changes)
         stock.x, stock.z_list = x, list(z_list)
         stock.u_list = [y / rho for y, rho in zip(multipliers, stock.rho_list, strict=True)]
-        for _ in range(CONFIRMING):
+        for _ in range(CONFIRMING if script.exact else SETTLING):
             stock.step()
         return stock.x
 
+    if not (script.exact and script.linear):
+        return run()
     try:  # in float32 its other solvers are too inexact to stay at an ill-conditioned minimizer
         return run(subproblem_solver=admm.LinearSubproblemSolver({"tol": 1e-6}))
     except (TypeError, ValueError, RuntimeError):  # its CG cannot take this problem

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import own_parts
 import scico.numpy as snp
 from differential import catalogue as cat
 from scico import functional, linop, loss
@@ -11,7 +12,7 @@ from scico.optimize import admm
 
 # On either side of the size up to which "auto" finds an operator's matrix.
 SHAPES = [(12, 10), (20, 18), (20, 18), (20, 18), (30,), (8, 7, 6), ((8, 7), (20, 18))]
-INDICATORS = functional.NonNegativeIndicator, functional.L2BallIndicator
+INDICATORS = functional.NonNegativeIndicator, functional.L2BallIndicator, own_parts.Indicator
 
 
 class Script:
@@ -19,7 +20,13 @@ class Script:
 
     Attributes:
         traced: Whether it is to run inside ``jax.jit``, with its arrays as placeholders.
+        double: Whether it turns on JAX's double precision.
+        level: What x has been moved by, along with the data.
+        exact: Whether its own proxes and x-step are.
+        linear: Whether its operators are.
     """
+
+    double, level, exact, linear = False, 0.0, True, True
 
     def __init__(self, seed):
         self.seed = seed
@@ -29,11 +36,9 @@ class Script:
     def arguments(self, one=1.0):
         """Return fresh arguments for an ADMM class. The first call must be outside ``jax.jit``."""
         source = cat.Source(self.seed, one)
-        dtype = source.pick([np.float32, np.float32, np.float32, np.complex64])
-        family = source.pick([_by_cg] * 8 + [_by_default] * 5 + 2 * [_by_matrices, _by_ffts])
-        family = _by_filter_bank if source.chance(0.06) else family
-        A, C_list, solver = family(source, dtype)
-        truth = _truth(source, A.input_shape, dtype)
+        dtype = self._dtype(source)
+        A, C_list, solver = self._family(source, dtype)
+        truth = self._truth(source, A.input_shape, dtype)
         clean = A(truth)
         level = self._size("data", clean)
         y = clean + level * source.decades(-2, -0.5) * source.normal(clean.shape, clean.dtype)
@@ -43,7 +48,7 @@ class Script:
         for j, C in enumerate(C_list):
             image = C(source.normal(C.input_shape, dtype))
             own_gain = self._size(j, image, truth.size)
-            g = cat.any_functional(source, image.shape, image.dtype)
+            g = self._prior(source, image.shape, image.dtype)
             weight = source.decades(-3, 0) * gain**2 / own_gain
             g_list.append(g if isinstance(g, INDICATORS) else (weight * one) * g)
             rho_list.append(source.decades(-2.5, 1) * gain**2 / own_gain**2)
@@ -64,6 +69,23 @@ class Script:
         if source.chance(0.15):
             arguments["alpha"] = source.pick([1.0, 1.5, 1.8])
         return arguments | {"subproblem_solver": solver}
+
+    def fault(self, plan):
+        """Say what is wrong that a comparison with SCICO does not show, given our last plan."""
+        return ""
+
+    def _dtype(self, source):
+        return source.pick([np.float32, np.float32, np.float32, np.complex64])
+
+    def _family(self, source, dtype):
+        family = source.pick([_by_cg] * 8 + [_by_default] * 5 + 2 * [_by_matrices, _by_ffts])
+        return (_by_filter_bank if source.chance(0.06) else family)(source, dtype)
+
+    def _truth(self, source, shape, dtype):
+        return _truth(source, shape, dtype)
+
+    def _prior(self, source, shape, dtype):
+        return cat.any_functional(source, shape, dtype)
 
     def _size(self, key, array, count=None):
         """Return a root mean square, as it was when the script was first built."""

@@ -49,7 +49,7 @@ def test_the_file_has_a_version_and_no_pickles():
     solver.solve()
     solver.save_state(file)
     file.seek(0)
-    assert json.loads(str(dict(np.load(file, allow_pickle=False))["header"]))["version"] == 3
+    assert json.loads(str(dict(np.load(file, allow_pickle=False))["header"]))["version"] == 4
 
 
 def test_a_version_1_file_opens():
@@ -155,7 +155,7 @@ def _truncated(path):
 def _newer(path):
     ADMM(**sp.lasso()).save_state(path)
     arrays = dict(np.load(path))
-    header = json.loads(str(arrays["header"])) | {"version": 4}
+    header = json.loads(str(arrays["header"])) | {"version": 5}
     np.savez(path, **arrays | {"header": json.dumps(header)})
 
 
@@ -171,7 +171,7 @@ def _other_data(path):
         (_truncated, "truncated"),
         (lambda path: path.write_bytes(b""), "truncated"),
         (lambda path: np.savez(path, a=1), "not an ADMM checkpoint"),
-        (_newer, "version 4"),
+        (_newer, "version 5"),
         (lambda path: ADMM(**sp.shrinkage(size=5)).save_state(path), "another problem.*shapes"),
         (_other_data, "another problem, with other data"),
         (lambda path: ADMM(**sp.lasso(), penalty="mpbbs").save_state(path), "rule MpBBS"),

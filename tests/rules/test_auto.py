@@ -82,7 +82,7 @@ def test_l1_tv_from_far_off(start):
 def test_a_lasso_whose_solution_is_zero():
     solver = ADMM(**sp.lasso(weight=100.0), maxiter=2000)
     assert np.abs(solver.solve()).max() < 1e-6
-    assert np.all(solver.rho_history < np.exp(10) * solver.rho_history[0])
+    assert np.all(solver.rho_history < 1e7) and len(set(solver.rho_history[100:, 0])) == 1
 
 
 @pytest.mark.parametrize("build", [ip.nonnegative_deblur, ip.l1_tv_denoise, ip.nonnegative_lasso])

@@ -59,7 +59,7 @@ def test_the_errors_of_an_inexact_x_step_do_not_stall_it():
 def answers(*moves):
     """Return the factors that the rule asks for, as y and z of one constraint make these moves."""
     rule, rho, factors = rules.Auto(), jnp.ones(1), []
-    y, z, memory = jnp.full(1, 10.0), jnp.full(1, 10.0), None
+    y, z, memory = jnp.full(1, 100.0), jnp.full(1, 10.0), None
     for k, (dy, dz) in enumerate(moves):
         parts = {"y": y + dy, "y_old": y, "Bz": z + dz, "Bz_old": z, "Ax": z, "residual": 0 * z}
         blocks = {name: rules.Blocks([part]) for name, part in parts.items()}
