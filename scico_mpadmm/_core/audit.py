@@ -156,18 +156,44 @@ def distant_rival(sub: Subproblem, claim: Claim, factor: Scalar) -> Vector:
     return sub.step.bind(sub)(claim.task._replace(targets=targets)).x
 
 
-def by_values(sub: Subproblem, claim: Claim, own: Point, rival: Point, size: Scalar) -> jax.Array:
-    """Return the finding from one rival, given the `size` of the whole objective."""
-    weights = claim.task.weights
-    images = sub.apply(own.x)
-    moves = [other - image for other, image in zip(sub.apply(rival.x), images, strict=True)]
-    forces = [move * weight for move, weight in zip(moves, weights, strict=True)]
+def jittered(sub: Subproblem, claim: Claim) -> Vector:
+    """Return the answer as round-off might have left it. Its zeros stay."""
+    reach = _reach(sub, claim)
+    share = jnp.fmin(_round_off(reach) / norm(sub.apply(claim.answer)), 1)
+
+    def jitter(array: jax.Array) -> jax.Array:
+        is_odd = jnp.arange(array.size).reshape(array.shape) % 2 == 1
+        return array * (1 + jnp.where(is_odd, share, -share))
+
+    return jax.tree.map(jitter, claim.answer)
+
+
+def by_values(
+    sub: Subproblem, claim: Claim, own: Point, rival: Point, nearby: Point, size: Scalar
+) -> jax.Array:
+    """Return the finding from one rival.
+
+    Args:
+        sub: The operators.
+        claim: The step's claim.
+        own: Its answer.
+        rival: The rival.
+        nearby: The :func:`jittered` answer. At a kink that costs more than the multipliers tell.
+        size: That of the whole objective.
+    """
+    moves = sub.apply(rival.x - own.x)
+    forces = [move * weight for move, weight in zip(moves, claim.task.weights, strict=True)]
     shortfall = own.value - rival.value - inner(claim.y, moves)
     spring = inner(forces, moves) / 2
 
-    reach = norm(images) + norm(claim.task.targets)
-    terms = jnp.abs(own.value) + jnp.abs(rival.value) + (norm(claim.y) + norm(forces)) * reach
-    allowed = _SIGNIFICANT * size + _ROUND_OFF * jnp.finfo(spring.dtype).eps * terms
+    reach = _reach(sub, claim)
+    of_values = _round_off(jnp.abs(own.value) + jnp.abs(rival.value))
+    of_forces = _round_off((norm(claim.y) + norm(forces)) * reach)
+    noise = of_values + of_forces + jnp.nan_to_num(jnp.abs(nearby.value - own.value))
+    is_distinct = norm(moves) > _round_off(reach)
+    # A penalty that is lost in the values' round-off is one at which closed forms cancel too.
+    registers = ratio(norm(forces), norm(moves)) * reach**2 > of_values
+    allowed = jnp.where(is_distinct & registers, _SIGNIFICANT * size + noise, jnp.inf)
     finding = jnp.where(shortfall > allowed, Finding.NOT_CONVEX, Finding.NOTHING)
     return jnp.where(shortfall > allowed + spring, Finding.INEXACT, finding).astype(np.int32)
 
@@ -189,5 +215,14 @@ def by_gradients(
     shares = jnp.where(as_given, jnp.fmax(shares, ratio(residual, sizes)), shares)
     is_content = norm(own.x - last.x) == 0  # as a solver is that starts within its tolerance
     allowed = jnp.where(as_given | is_content, most, _WORSE * jnp.minimum(shares, most))
-    noise = _ROUND_OFF * jnp.finfo(shares.dtype).eps * rhs
-    return residual > (allowed * sizes).max() + _HARMLESS * force + noise, shares.astype(most.dtype)
+    bound = (allowed * sizes).max() + _HARMLESS * force + _round_off(rhs)
+    return residual > bound, shares.astype(most.dtype)
+
+
+def _reach(sub: Subproblem, claim: Claim) -> jax.Array:
+    """Return the size of the arrays that a step has worked with."""
+    return norm(sub.apply(claim.answer)) + norm(claim.task.targets)
+
+
+def _round_off(size: jax.Array) -> jax.Array:
+    return _ROUND_OFF * jnp.finfo(size.dtype).eps * size

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._control import Call, branch, held_constant, obstacle
+from .._control import Call, branch, held_constant, is_traced, obstacle
 from .._steps.base import Subproblem, Task, operators_only
 from .._steps.terms import Image, Term
 from .._trees import inner, typed_as
@@ -20,7 +21,9 @@ from .policy import Policy
 from .problem import Problem, for_step
 from .state import Rows, State
 
-_UNCHANGED = 2  # iterations on a problem, in which "auto" leaves the penalties as they are
+T = TypeVar("T")
+
+_UNCHANGED = 2  # iterations on a problem, before "auto" first follows the iterates
 _FAR = 1e4  # times u, which shows any hard threshold that 100 iterations would reach
 _DWARFS = 4  # times the largest element of z, beyond which u does
 _EARLY = 25  # iterations in all of which a solver is checked, as it must be after a first change
@@ -38,34 +41,50 @@ def reviewed(
     """Return the audit after the iteration from `old` to `new`, which the user's own may be."""
     plan, rule, last = policy.audit, policy.rule, old.audit
     assert plan is not None and rule is not None and last is not None
-    due = rule.due(old.k, old.memory)  # since no penalty changes at any other time
     authors = {Author.PROX, Author.SOLVER, Author.STEP if by_user else None}
     checked = [i for i, author in enumerate(plan.authors) if author in authors]
     if not checked:
         return last
-    if any(plan.authors[i] is not Author.PROX for i in checked):
-        due = due | (old.age < _EARLY)
-    problem, plan, old, new, images = held_constant(
-        (problem, plan, old.without_rule(), new.without_rule(), images)
-    )
+    k, since, findings = _at_hand((old.k, old.since, last.findings))
+    due = _at_hand(rule.due(k, old.memory))  # since no penalty changes at any other time
+    if plan.of_solvers[checked].any():
+        due = due | (k - since < _EARLY)
+    is_open = (findings[np.array(checked)] < Finding.INEXACT).any()
 
     def check_all() -> Audit:
-        claims = call(_claims, problem.outline(), old, new, images)
-        size = call(_objectives_size, Term(problem.x.f.forms), new, images)
-        subs = problem.x, *problem.z
-        findings, shares = list(last.findings), list(last.shares)
-        for i in checked:
-            if plan.authors[i] is Author.PROX:
-                found = _of_prox(subs[i], claims[i], size, old, plan.formulas[i], call)
-            else:
-                as_given = (old.rho == plan.given).all()
-                found, shares[i] = _of_solver(subs[i], claims[i], size, shares[i], as_given, call)
-                found = jnp.where(old.k > 0, found, Finding.NOTHING)
-            findings[i] = jnp.maximum(findings[i], found)
-        return typed_as(Audit(jnp.stack(findings), jnp.stack(shares)), last)
+        arguments = problem, plan, old.without_rule(), new.without_rule(), images
+        return _checked(*held_constant(arguments), checked, call)
 
-    unsettled = (last.findings[np.array(checked)] < Finding.INEXACT).any()
-    return branch(due & unsettled, check_all, lambda: last)
+    return branch(due & is_open, check_all, lambda: last)
+
+
+def _at_hand(tree: T) -> T:
+    """Fetch a few numbers, unless they are placeholders. NumPy is far quicker with them."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
+def _checked(
+    problem: Problem,
+    plan: AuditPlan,
+    old: State,
+    new: State,
+    images: Sequence[Image],
+    checked: Sequence[int],
+    call: Call,
+) -> Audit:
+    """Check the steps with these numbers."""
+    assert old.audit is not None
+    claims = call(_claims, problem.outline(), old, new, images)
+    size = call(_objectives_size, Term(problem.x.f.forms), new, images)
+    subs = problem.x, *problem.z
+    findings, shares = map(list, _at_hand(old.audit))
+    for i in checked:
+        if plan.authors[i] is Author.PROX:
+            found = _of_prox(subs[i], claims[i], size, old, plan.formulas[i], call)
+        else:
+            found, shares[i] = _of_solver(subs[i], claims[i], size, old, plan, shares[i], call)
+        findings[i] = jnp.maximum(findings[i], found)
+    return typed_as(Audit(jnp.stack(findings), jnp.stack(shares)), old.audit)
 
 
 def _claims(problem: Problem, old: State, new: State, images: Sequence[Image]) -> list[Claim]:
@@ -105,22 +124,33 @@ def _of_prox(
             lambda: claim.task.x,
         )
         is_fair = True
-    own, other = (_point(Term(value=sub.f.value), v, call) for v in (claim.answer, rival))
+    bare = operators_only(sub.ops)
+    points = claim.answer, rival, call(audit.jittered, bare, claim)
+    own, other, nearby = (_point(Term(value=sub.f.value), v, call) for v in points)
     # The last answer to another problem may lie outside a set whose indicator does not show it.
     is_fair = is_fair | ((old.k > 0) & (other.value != 0))
-    found = call(audit.by_values, operators_only(sub.ops), claim, own, other, size)
+    found = call(audit.by_values, bare, claim, own, other, nearby, size)
     return jnp.where(is_fair, found, Finding.NOTHING)
 
 
 def _of_solver(
-    sub: Subproblem, claim: Claim, size: Scalar, shares: Array, as_given: Flag, call: Call
+    sub: Subproblem,
+    claim: Claim,
+    size: Scalar,
+    old: State,
+    plan: AuditPlan,
+    shares: Array,
+    call: Call,
 ) -> tuple[jax.Array, Array]:
     bare = replace(operators_only(sub.ops), f=Term(sub.f.forms))
-    own, last = (_point(replace(sub.f, prox=None), v, call) for v in (claim.answer, claim.task.x))
-    found = call(audit.by_values, bare, claim, own, last, size)
+    points = claim.answer, claim.task.x, call(audit.jittered, bare, claim)
+    own, last, nearby = (_point(replace(sub.f, prox=None), v, call) for v in points)
+    found = call(audit.by_values, bare, claim, own, last, nearby, size)
+    found = jnp.where(old.k > 0, found, Finding.NOTHING)  # as the start is no answer of its own
     if own.gradient is None:
         fails = found > Finding.NOTHING
     else:
+        as_given = (old.rho == plan.given).all()
         fails, shares = call(audit.by_gradients, bare, claim, own, last, shares, as_given)
         fails |= found == Finding.INEXACT
     return jnp.where(fails, Finding.INEXACT, Finding.NOTHING), shares

@@ -201,7 +201,8 @@ class BoundedCGStep(CarryingStep):
             squared_seen = stiffnesses.sum() ** 2 * pace.squared_extent(task.weights, stiffnesses)
             goal = squared_tolerance(self.tol, squared_seen) * pace.fading(real) ** 2
             goal = jnp.minimum(goal, _CUT**2 * start.squared_residual)
-            fixed = squared_tolerance(jnp.where(self.tol > 0, self.tol, STRICT_TOL), squared_rhs)
+            squared_size = jnp.where(pace.age == 0, start.squared_residual, squared_rhs)
+            fixed = squared_tolerance(jnp.where(self.tol > 0, self.tol, STRICT_TOL), squared_size)
             goal = jnp.where(pace.convex, goal, fixed)
         return jnp.maximum(goal, round_off(real) ** 2 * squared_rhs)
 

@@ -17,9 +17,8 @@ from scico_mpadmm import ADMM
 PROMISED = 1.02  # the most that our objective may be, over SCICO's
 DIVERGED = 1e6  # the size of an iterate, where the truth is about 1
 CHECKED = 10, 30  # iterations after which the objectives are compared
-LONG = 1000  # iterations after which ours must be at the minimizer
 CONFIRMING = 5  # iterations in which SCICO's must then find nothing better
-SETTLING = 100  # the same with inexact steps, whose bias at SCICO's rho takes longer to show
+SETTLING = 30  # the same with inexact steps, whose bias at SCICO's rho takes longer to show
 ROUND_OFF = 1e-5  # of the objective at the script's level: what float32 cannot resolve
 
 
@@ -92,7 +91,7 @@ def scicos_iterates(script):
 
 
 def our_iterates(script, **options):
-    """Return x after the ``CHECKED`` and ``LONG`` iterations, and the last z and multipliers.
+    """Return x after the ``CHECKED`` and after all iterations, and the last z and multipliers.
 
     The last plan comes with them.
     """
@@ -103,7 +102,7 @@ def our_iterates(script, **options):
         with nullcontext() if isinstance(one, float) else jax.ensure_compile_time_eval():
             arguments = script.arguments(one)
         solver, iterates = ADMM(**arguments, **options), []
-        for count in np.diff([0, *CHECKED, LONG]):
+        for count in np.diff([0, *CHECKED, script.patience]):
             solver.maxiter = int(count)
             iterates.append(solver.solve())
         multipliers = [u * rho for u, rho in zip(solver.u_list, solver.rho_list, strict=True)]

@@ -24,9 +24,11 @@ class Script:
         level: What x has been moved by, along with the data.
         exact: Whether its own proxes and x-step are.
         linear: Whether its operators are.
+        patience: The iterations after which ours must be at the minimizer.
     """
 
     double, level, exact, linear = False, 0.0, True, True
+    patience = 1000
 
     def __init__(self, seed):
         self.seed = seed

@@ -143,6 +143,8 @@ def _difference(low, high):
 class WithOwnProxes(_OnRealArrays):
     """The priors are the user's: closed forms, inner steps or loops, in JAX or NumPy."""
 
+    patience = 300  # as plain Python is slow
+
     def __init__(self, seed):
         super().__init__(seed)
         self.language = self.choices.pick(["jax", "jax", "numpy", "callback"])
@@ -163,6 +165,8 @@ class WithOwnProxes(_OnRealArrays):
 
 class WithOwnStep(_OnRealArrays):
     """The x-step is the user's, and may or may not read ``rho_list``."""
+
+    patience = 300
 
     def __init__(self, seed):
         super().__init__(seed)
