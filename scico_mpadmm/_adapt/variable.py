@@ -160,10 +160,10 @@ class Variable:
 
     @property
     def has_prox(self) -> bool:
-        """Whether the functional has one. A loss has none if x is repeated to fit its data."""
+        """Whether the functional has one. A loss has none if A x is repeated to fit its data."""
         data = self.data()
-        fits = data is None or self.data_operator() or size_of(data) <= size_of(self.value)
-        return functionals.has_prox(self.f) and bool(fits)
+        fits = data is None or size_of(data) <= functionals.unscaled(self.f).A.output_size
+        return functionals.has_prox(self.f) and fits
 
     def has_linear_loss(self) -> bool:
         """Tell whether the operator of that loss, if there is one, is linear as it claims."""

@@ -24,7 +24,6 @@ _REVERSAL = 0.35  # what is left of a change that goes against the last
 _LATE_FALL = 0.5  # what is left of a fall after the search, when the pull adds to it
 _ANCHOR_AGE = 5  # from which on z's way is measured: the first moves only leave the start behind
 _WAY = 2.7  # times that way: the move against which a penalty may push as hard as the multipliers
-_OUTLOOK = 100  # times the way that z would have come at its present speed, which also bounds that
 _PULL = 0.4  # the share of that excess that each update takes off
 _CLEAR = 1.6  # evidence for a rise that overrules the pull
 
@@ -126,16 +125,13 @@ class Auto(Rule):
         it = sketched(it)
         age = it.k - memory.start
         anchor = select(age <= _ANCHOR_AGE, it.Bz, memory.anchor)
-        way = least_seen(it, (it.Bz - anchor).norm())
-        moves = _steady_moves(it, memory, age)
-        asked = evidence(it, moves, way, at_the_start=age <= _DOUBTING)
+        way = _way(it, anchor)
+        asked = evidence(it, _steady_moves(it, memory, age), way, at_the_start=age <= _DOUBTING)
         searching = age < _SEARCHING
 
         change = jnp.clip(asked, -_LARGEST_CHANGE, _LARGEST_CHANGE)
         change = _damped(change, memory)
-        outlook = least_seen(it, moves.dz) * jnp.asarray(age, way.dtype)
-        relief = _relief(it, asked, jnp.minimum(_WAY * way, _OUTLOOK * outlook))
-        later = _cautious(change, it, memory) - relief
+        later = _cautious(change, it, memory) - _relief(it, asked, _WAY * way)
         change = jnp.where(searching, change, _leashed(later, it, memory, age))
         change = self._affordable(_permitted(change, it, age), memory)
 
@@ -159,6 +155,14 @@ class Auto(Rule):
         largest = _SHARE_OF_BUDGET * (self.budget - memory.spent)
         change = jnp.clip(change, -largest, largest)
         return jnp.where(jnp.abs(change) > _SMALLEST_CHANGE, change, 0)
+
+
+def _way(it: Iteration, anchor: Blocks) -> jax.Array:
+    """Return how far x has come since the `anchor`, which is the size of a move that matters.
+
+    A way that is longer than all that a constraint now sees of x only led in from a far start.
+    """
+    return least_seen(it, jnp.minimum((it.Bz - anchor).norm(), it.Bz.norm()))
 
 
 def _steady_moves(it: Iteration, memory: Memory, age: Count) -> Moves:

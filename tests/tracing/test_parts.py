@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pytest
 
+from scico_mpadmm._tracing import bytecode, reach
 from scico_mpadmm._tracing.part import Part, Plain, Request
 from scico_mpadmm._tracing.parts import Parts
 from scico_mpadmm._tracing.vetting import Mode
@@ -76,3 +77,16 @@ def test_a_trace_gives_way_to_its_function_on_request():
     plain, number = parts.untraced([part_of(parts, function), 1.0], "asked")
     function.weight = 5.0
     assert plain.obstacle == "asked" and plain(X).tolist() == [5, 10] and number == 1
+
+
+@pytest.mark.parametrize(
+    ("known", "reason"),
+    [("_KNOWN_PYTHONS", "the bytecode of Python 3."), ("_KNOWN_INSTRUCTIONS", "the instruction")],
+)
+def test_code_that_cannot_be_read_runs_as_plain_python(known, reason, monkeypatch):
+    monkeypatch.setattr(bytecode, known, ())
+    monkeypatch.setattr(bytecode, "uses", bytecode.uses.__wrapped__)
+    monkeypatch.setattr(reach, "uses", bytecode.uses)
+    part = part_of(Parts(Mode()), Weighted())
+    assert isinstance(part, Plain) and reason in part.obstacle
+    assert part(X).tolist() == [2, 4]
