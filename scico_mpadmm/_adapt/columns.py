@@ -18,6 +18,7 @@ _MOST_SHOWN = 8  # penalties; more would not fit on a line
 _NUMBER = "itnum"
 _TIME = "timer.elapsed()"
 _LAST_RHO = "rho_history[-1]"
+_SHOWN_RHO = "_shown_rho()"
 #: The name of the figure that each expression stands for.
 _FIGURES = {
     "objective()": "objective",
@@ -51,14 +52,20 @@ def with_rho(columns: Columns, count: int) -> Columns:
     if count > _MOST_SHOWN:
         added = {"Rho Min": f"{_LAST_RHO}.min()", "Rho Max": f"{_LAST_RHO}.max()"}
     else:
-        added = {f"Rho {j}": f"{_LAST_RHO}[{j}]" for j in range(count)}
+        added = {f"Rho {j}": f"{_SHOWN_RHO}[{j}]" for j in range(count)}
     formats = columns.formats | dict.fromkeys(added, _FORMAT)
     return Columns(formats, [*columns.expressions, *added.values()])
 
 
-def are_known(expressions: Sequence[str], count: int) -> bool:
-    """Tell whether :func:`rows` can fill in all of these columns, for `count` penalties."""
-    known = {_NUMBER, _TIME, *_FIGURES, *_rho_values(np.zeros((0, count)))}
+def shown(rho: np.ndarray) -> np.ndarray:
+    """Return a history of penalties by columns. Those of terms that have been removed hold NaN."""
+    blanks = np.full((len(rho), _MOST_SHOWN), np.nan, rho.dtype)
+    return np.hstack([rho, blanks]).T[:_MOST_SHOWN]
+
+
+def are_known(expressions: Sequence[str]) -> bool:
+    """Tell whether :func:`rows` can fill in all of these columns."""
+    known = {_NUMBER, _TIME, *_FIGURES, *_rho_values(np.zeros((0, 1)))}
     return known.issuperset(expressions)
 
 
@@ -83,7 +90,7 @@ def rows(
 
 
 def _rho_values(rho: np.ndarray) -> dict[str, np.ndarray]:
-    values = {f"{_LAST_RHO}[{j}]": column for j, column in enumerate(rho.T[:_MOST_SHOWN])}
+    values = {f"{_SHOWN_RHO}[{j}]": column for j, column in enumerate(shown(rho))}
     return values | {f"{_LAST_RHO}.min()": rho.min(axis=1), f"{_LAST_RHO}.max()": rho.max(axis=1)}
 
 

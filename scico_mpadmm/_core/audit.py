@@ -93,7 +93,7 @@ class AuditPlan:
         accurate: For each penalty, a value that it rises to beside an inexact prox, or 0.
         formulas: For each step, whether it is a prox whose trace has no loop and no callback. Any
             other might never end on arguments far larger than its author has tried.
-        guarded: The constraints of those others.
+        guarded: The constraints of those others, if the user's code for them has a loop.
         accelerates: Whether the user has asked for the acceleration, so that it stays on.
     """
 

@@ -65,10 +65,9 @@ def relative_residuals(
     r"""Return the largest relative primal and dual residual of any operator's constraints.
 
     The primal residual is measured against :math:`\max(\|A_j x\|, \|B_j z\|)`, up to the extent
-    of x, and the dual one,
-    :math:`\rho_j \|B_j \Delta z\|`, against :math:`\|y_j\|`. Where z is zero, the first of those
-    sizes vanishes together with its residual, and a length is derived from the multipliers. Where
-    y is zero, a force is likewise derived from z.
+    of x, and the dual one, :math:`\rho_j \|B_j \Delta z\|`, against :math:`\|y_j\|`. Where z is
+    zero, the first of those sizes vanishes together with its residual, and a length is derived from
+    the multipliers. Where y is zero, a force is likewise derived from z.
     """
     scale = policy.scale
     assert scale is not None
@@ -228,19 +227,20 @@ def _violation_is_cheap(
     counts = Blocks(Bz).norm() > 0
     owed = jnp.where(counts, y.dot(residual), 0).sum()
     size = jnp.minimum(abs(y.dot(Blocks(Ax))), _forces(scale, y) * extent).sum()
-    size += _NEAR_ZERO * tol * curvature * extent**2  # for an objective whose minimum is zero
     if f.forms:
         size += jnp.abs(f(state.x))
     elif f.slope is not None:
         size += abs(f.slope(state.x)[0])
-    round_off = _ROUND_OFF * jnp.finfo(tol.dtype).eps
-    noise = round_off * (y.norm() * Blocks(Ax).norm()).sum()
-    is_cheap = abs(owed) <= _OBJECTIVE_SLACK * tol * size + noise
+    stand_in = _NEAR_ZERO * tol * curvature * extent**2  # for an objective whose minimum is zero
+    eps = jnp.finfo(tol.dtype).eps
+    noise = _ROUND_OFF * eps * (y.norm() * Blocks(Ax).norm()).sum()
+    is_cheap = abs(owed) <= _OBJECTIVE_SLACK * tol * (size + stand_in) + noise
 
     lengths = _lengths(scale, residual)
-    is_noise = (lengths <= round_off * norm(state.x)) & (counts | bool(f.forms))
+    rounding = eps * norm(state.x)
+    is_noise = (lengths <= _ROUND_OFF * rounding) & (counts | bool(f.forms))
     at_kinks = jnp.where(is_noise, _forces(scale, y) * lengths, 0).sum()
-    return is_cheap & (at_kinks <= _COARSEST * size)
+    return is_cheap & (at_kinks <= _COARSEST * size + curvature * rounding**2)
 
 
 def _imbalance(

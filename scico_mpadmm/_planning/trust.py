@@ -63,8 +63,11 @@ def audit_plan(
     if set(authors) == {Author.NOBODY}:
         return None
     formulas = tuple(is_formula(choice.functions.prox) for choice in steps)
-    pairs = zip(authors, formulas, strict=True)
-    may_loop = [author is Author.PROX and not formula for author, formula in pairs]
+    parts = statement.variables[0].reader.parts
+    may_loop = [
+        author is Author.PROX and not formula and parts.may_loop(choice.functions.prox)
+        for author, formula, choice in zip(authors, formulas, steps, strict=True)
+    ]
     guarded = statement.by_constraint([False, *may_loop[1:]]) & (not statement.per_row)
     return AuditPlan(
         authors=tuple(authors),

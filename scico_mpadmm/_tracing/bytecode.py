@@ -48,6 +48,7 @@ class Uses(NamedTuple):
         assigned_attributes: The attributes that it assigns or deletes.
         assigns_variables: Whether it assigns a global variable, or one of an enclosing function.
         mutates: Whether it changes any container or array in place, even one of its own.
+        loops: Whether it has a loop of any kind.
         unknown: What in its code cannot be read, or ``""``. The rest then assumes the worst.
     """
 
@@ -57,6 +58,7 @@ class Uses(NamedTuple):
     assigned_attributes: frozenset[str]
     assigns_variables: bool
     mutates: bool
+    loops: bool
     unknown: str = ""
 
 
@@ -86,6 +88,7 @@ def uses(code: CodeType) -> Uses:
         assigned_attributes=names("STORE_ATTR", "DELETE_ATTR"),
         assigns_variables=bool(enclosing or names("STORE_GLOBAL", "DELETE_GLOBAL")),
         mutates=in_place or not MUTATORS.isdisjoint(attributes | strings),
+        loops=any("JUMP_BACKWARD" in step.opname for step in steps),
     )
 
 
@@ -99,6 +102,7 @@ def _at_most(codes: list[CodeType], strings: set[str], unknown: str) -> Uses:
         assigned_attributes=names,
         assigns_variables=True,
         mutates=True,
+        loops=True,
         unknown=unknown,
     )
 

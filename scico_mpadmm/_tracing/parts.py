@@ -93,6 +93,11 @@ class Parts:
         entry = self._entry_of(part)
         return bool(entry and entry.vetted.reach.culprit)
 
+    def may_loop(self, part: object) -> bool:
+        """Tell whether `part` can reach a loop in the user's code, or is not known."""
+        entry = self._entry_of(part)
+        return entry is None or entry.vetted.reach.may_loop
+
     def reach_placeholders(self) -> bool:
         """Tell whether the code of any part can reach one of JAX's placeholders."""
         return any(entry.vetted.reach.has_placeholders for entry in self._entries.values())

@@ -64,6 +64,7 @@ class Reach:
         kinds: The classes of SCICO's that were reached, or whose instances were.
         culprit: The name of the first of the user's functions, if there is any.
         has_placeholders: Whether any array that was reached is one of JAX's placeholders.
+        may_loop: Whether the user's code has a loop, which might not end on just any argument.
         messenger: The name of something by which the user's code puts out messages, or ``""``.
         unknown: What cannot be read in the user's code, or ``""``.
     """
@@ -77,6 +78,7 @@ class Reach:
         self.messenger = ""
         self.unknown = ""
         self.has_placeholders = False
+        self.may_loop = False
         self._thorough = thorough
         self._unrepeatable = ""
         self._opaque = False  # whether the snapshot may miss something that library code reads
@@ -243,6 +245,7 @@ class Reach:
         names = used.attributes | {path[0] for path in used.paths if path[0] in vars(builtins)}
         self._users_names |= names
         self._mutates |= used.mutates
+        self.may_loop |= used.loops or any("while_loop" in path for path in used.paths)
         self._assigns |= used.assigns_variables
         if function.__name__ not in _CONSTRUCTORS:
             self._assigns |= bool(used.assigned_attributes or names & _WRITE_ANY_ATTRIBUTE)

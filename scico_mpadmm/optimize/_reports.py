@@ -62,13 +62,16 @@ class Reporting(Transformable):
             return columns.with_rho(shown, len(self._progress.rho))
         return shown
 
+    def _shown_rho(self) -> np.ndarray:
+        return columns.shown(self.rho_history[-1:])[:, 0]
+
     def _known_columns(self) -> Sequence[str] | None:
         """Return the statistics' expressions, or ``None`` if the user's code computes any."""
         if self.itstat_insert_func is not self._own_statistics:
             return None
         if any(overridden(self, method) for method in columns.METHODS):
             return None
-        if not columns.are_known(self._expressions, len(self._progress.rho)):
+        if not columns.are_known(self._expressions):
             return None
         return self._expressions
 

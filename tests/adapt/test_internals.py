@@ -83,7 +83,7 @@ def test_what_each_solver_builds_and_reports(make):
     built = set(vars(solver)) - before - {"admm", "real_result"}
     assert built == set(internals.BUILT_BY_SOLVERS[type(solver)])
     expressions = internals.HookedADMM._column_expressions(stock)
-    assert "objective()" in expressions and columns.are_known(expressions, count)
+    assert "objective()" in expressions and columns.are_known(expressions)
 
 
 class Hooked(internals.HookedADMM):

@@ -37,8 +37,8 @@ def objective(problem, x):
 @pytest.mark.parametrize("language", ["jax", long("numpy"), long("callback")])
 def test_an_inexact_prox_goes_back_to_the_given_rho(language):
     ours, theirs = (
-        kind(**deblurring(own.TotalVariation(language, steps=15)), rho_list=[2.0], maxiter=150)
-        for kind in (ADMM, scico.optimize.ADMM)
+        kind(**deblurring(own.TotalVariation(words, steps=15)), rho_list=[2.0], maxiter=150)
+        for kind, words in ((ADMM, language), (scico.optimize.ADMM, "numpy"))
     )
     problem = deblurring(own.TotalVariation())
     assert objective(problem, ours.solve()) < 1.02 * objective(problem, theirs.solve())
@@ -83,7 +83,7 @@ def test_an_inexact_prox_without_a_given_rho_ends_near_the_minimum():
     assert "rho rises until the prox is accurate" in solver.plan
 
 
-@pytest.mark.parametrize("language", ["jax", long("numpy")])
+@pytest.mark.parametrize("language", ["jax", long("numpy"), long("callback")])
 def test_an_exact_prox_adapts_as_scicos_does(language):
     ours, scicos = (
         ADMM(**deblurring(prior), rho_list=[50.0], per_row=False, maxiter=20)
@@ -114,12 +114,13 @@ def test_an_x_step_that_does_not_follow_rho_keeps_its_own(kind, penalty):
 
 
 def test_no_answer_of_an_x_step_to_the_wrong_equations_is_kept():
+    rho_list = [50.0, 50.0]  # not so far off that the first multipliers are given up
     ours, theirs = (
-        kind(**sp.lasso(own.HalfFollowing([500.0, 500.0])), rho_list=[500.0, 500.0], maxiter=8)
+        kind(**sp.lasso(own.HalfFollowing(rho_list)), rho_list=rho_list, alpha=1.0, maxiter=8)
         for kind in (ADMM, scico.optimize.ADMM)
     )
     assert sp.distance(ours.solve(), theirs.solve()) < 1e-4
-    assert ours.itnum == 8 and (ours.rho_history == 500).all()
+    assert ours.itnum == 8 and (ours.rho_history == 50).all()
 
 
 def test_an_x_step_that_follows_rho_adapts():
