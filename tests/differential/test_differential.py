@@ -4,6 +4,7 @@ import jax
 import pytest
 from differential import comparison
 from differential.draws import Script, describe
+from differential.own_draws import own_script
 
 #: Draws on which a penalty can run away: the multipliers vanish, and the only constraint is idle
 #: while f is singular.
@@ -23,3 +24,12 @@ def test_a_random_script(seed):
     assert outcome.same_minimizer, report
     assert outcome.at_30 <= comparison.PROMISED, report
     assert outcome.at_10 <= comparison.PROMISED, report
+
+
+@pytest.mark.parametrize(
+    "seed", [2, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(12) if seed != 2)]
+)
+def test_a_random_script_with_the_users_own_parts(seed):
+    outcome = comparison.outcome(own_script(seed))
+    assert outcome.same_minimizer and not outcome.fault, outcome
+    assert max(outcome.at_10, outcome.at_30) <= comparison.PROMISED, outcome

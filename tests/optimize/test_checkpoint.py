@@ -6,13 +6,15 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import own_parts as own
 import pytest
 import scico.optimize
 import small_problems as sp
 from scico import functional, linop, loss
 from scico.optimize import admm
 
-from scico_mpadmm import ADMM, MulticonstraintADMM, Quadratic, ct
+from scico_mpadmm import ADMM, MulticonstraintADMM, Quadratic, ct, rules
+from scico_mpadmm.optimize import _archive
 
 
 def assert_same_run(a, b):
@@ -79,8 +81,14 @@ def counts():
     return sp.pose(f, [functional.L1Norm()], [linop.Identity((4,))], None)
 
 
+def audited():
+    problem = sp.lasso(own.FactorisedOnce([5.0, 0.5]), weight=3.0)
+    return problem | {"rho_list": [5.0, 0.5]}
+
+
 @pytest.mark.parametrize(
-    ("version", "make"), [(2, masked), (2, counts), (2, sp.lasso), (3, masked)]
+    ("version", "make"),
+    [(2, masked), (2, counts), (2, sp.lasso), (3, masked), (3, sp.lasso), (4, audited)],
 )
 def test_a_later_file_opens_whole_and_goes_on(version, make):
     path = Path(__file__).parent / "checkpoints" / f"v{version}_{make.__name__}.npz"
@@ -101,6 +109,32 @@ def test_a_later_file_opens_whole_and_goes_on(version, make):
     fresh = ADMM(**make(), maxiter=400)
     solver.solve(), fresh.solve()
     assert solver.objective() == pytest.approx(float(fresh.objective()), rel=1e-4)
+
+
+class Counted(rules.Rule):
+    """A user's rule with the memory of ``Auto`` inside its own."""
+
+    def init(self, it):
+        return {"auto": rules.Auto().init(it), "calls": jnp.zeros(())}
+
+    def update(self, it, memory):
+        rho, inner = rules.Auto().update(it, memory["auto"])
+        return rho, {"auto": inner, "calls": memory["calls"] + 1}
+
+
+def test_a_version_3_file_of_a_rule_that_wraps_auto_keeps_its_memory():
+    path = Path(__file__).parent / "checkpoints" / "v3_wrapped.npz"
+    solver, file = ADMM(**sp.lasso(), penalty=Counted()), io.BytesIO()
+    solver.load_state(path)
+    solver.save_state(file)
+    file.seek(0)
+    *autos, calls = _archive.leaves(dict(np.load(path)), "memory")
+    assert calls == 7
+    anchor = autos[2:4]  # which is B z
+    np.testing.assert_equal(
+        _archive.leaves(dict(np.load(file)), "memory"), [*autos, *anchor, calls]
+    )
+    assert sp.distance(solver.solve(), ADMM(**sp.lasso()).solve()) < 1e-4
 
 
 def general(q=(1.0, -2, 3), A=None, weight=1.0):

@@ -203,11 +203,11 @@ def test_a_functional_that_builds_operators_on_first_use():
 @pytest.mark.parametrize("penalty", ["auto", "mpbbs"])
 def test_uncompiled_gives_the_same(penalty, x64):
     settings = {"rho_list": 50, "maxiter": 12, "penalty": penalty, "per_row": False}
-    # An uncompiled norm is not probed, so its weight is too small here to enter the typical rho.
-    problem = sp.lasso(dtype=np.float64, weight=0.05)
+    # With a tiny weight the multipliers stand still, and MpBBS takes its rho from their round-off.
+    problem = sp.lasso(dtype=np.float64)
     fast, slow = (ADMM(**problem, **settings, jit=j) for j in (True, False))
     assert sp.distance(fast.solve(), slow.solve()) < 1e-8
-    np.testing.assert_allclose(fast.rho_history, slow.rho_history, rtol=1e-2)
+    np.testing.assert_allclose(fast.rho_history, slow.rho_history, rtol=1e-6)
     assert (fast.compiled, slow.compiled) == (True, False)
 
 
