@@ -36,10 +36,14 @@ class Own(functional.Functional):
 
     def prox(self, v, lam=1.0, **kwargs):
         if self.language == "jax":
-            return jax.jit(partial(self.proximal, jnp))(v, lam)
+            return self._compiled(v, lam)
         if self.language == "numpy":
             return jnp.asarray(self._on_host(v, lam))
         return jax.pure_callback(self._on_host, jax.ShapeDtypeStruct(v.shape, v.dtype), v, lam)
+
+    @partial(jax.jit, static_argnums=0)
+    def _compiled(self, v, lam):
+        return self.proximal(jnp, v, lam)
 
     def _on_host(self, v, lam):
         return self.proximal(np, np.asarray(v), float(lam)).astype(v.dtype)

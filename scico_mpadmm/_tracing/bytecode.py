@@ -8,7 +8,7 @@ from types import CodeType
 from typing import NamedTuple
 
 #: Those whose instructions have been gone through. Another may give old names new meanings.
-_KNOWN_PYTHONS = ("cpython", 3, 11), ("cpython", 3, 12), ("cpython", 3, 13)
+_KNOWN_PYTHONS = [("cpython", 3, minor) for minor in (11, 12, 13, 14)]
 _LOADS_A_VARIABLE = "LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"
 _LOADS_AN_ATTRIBUTE = "LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"
 _STORES_AN_ITEM = "STORE_SUBSCR", "DELETE_SUBSCR", "STORE_SLICE"
@@ -22,6 +22,7 @@ _KNOWN_INSTRUCTIONS = (
     ),
     *("LOAD_ASSERTION_ERROR", "LOAD_BUILD_CLASS", "LOAD_CLASSDEREF", "LOAD_CLOSURE", "LOAD_CONST"),
     *("LOAD_FROM_DICT_OR_DEREF", "LOAD_LOCALS", "MAKE_", "SET_", "SETUP_ANNOTATIONS"),
+    *("LOAD_COMMON_CONSTANT", "LOAD_SMALL_INT", "LOAD_SPECIAL", "NOT_TAKEN"),
     *("BINARY_", "UNARY_", "COMPARE_OP", "CONTAINS_OP", "IS_OP", "TO_BOOL", "MATCH_", "GET_"),
     *("BUILD_", "DICT_", "LIST_", "MAP_ADD", "UNPACK_", "FORMAT_", "CONVERT_VALUE"),
     *("CALL", "PRECALL", "KW_NAMES", "RETURN_", "RESUME", "YIELD_VALUE", "SEND", "FOR_ITER"),
