@@ -9,6 +9,10 @@ A rival that breaks this proves that f is not convex, or the step not exact. If 
 than ½ ‖A (w − v)‖², it beats the answer, and the step is inexact whatever f is. The rivals are the
 step's own answers, since the value of an indicator is often written as zero even outside its set.
 
+That rests on the value of f, which users often leave as a stub, or without the weight that their
+prox has. So a prox is acquitted if it gives the same answer for the same y at a lower penalty, as
+the exact prox of any convex function does.
+
 A solver of a smooth f may well be inexact. Its residual ∇f + Aᴴy must then stay as small as it was
 at the user's penalties.
 
@@ -154,6 +158,16 @@ def distant_rival(sub: Subproblem, claim: Claim, factor: Scalar) -> Vector:
     pairs = zip(claim.task.targets, sub.apply(claim.answer), strict=True)
     targets = [(target - image) * factor + image * _TRACE for target, image in pairs]
     return sub.step.bind(sub)(claim.task._replace(targets=targets)).x
+
+
+def stands_by(sub: Subproblem, claim: Claim, factor: Scalar) -> jax.Array:
+    """Tell whether a prox repeats its answer when the penalties are divided by `factor`."""
+    task = claim.task
+    pairs = zip(task.targets, sub.apply(claim.answer), strict=True)
+    targets = [image + (target - image) * factor for target, image in pairs]
+    weights = [weight / factor for weight in task.weights]
+    again = sub.step.bind(sub)(task._replace(targets=targets, weights=weights)).x
+    return norm(sub.apply(again - claim.answer)) <= _round_off(factor * _reach(sub, claim))
 
 
 def jittered(sub: Subproblem, claim: Claim) -> Vector:

@@ -83,11 +83,31 @@ def test_an_inexact_prox_without_a_given_rho_ends_near_the_minimum():
     assert "rho rises until the prox is accurate" in solver.plan
 
 
-@pytest.mark.parametrize("language", ["jax", long("numpy"), long("callback")])
-def test_an_exact_prox_adapts_as_scicos_does(language):
+class WithoutValue(own.Absolute):
+    def value(self, xp, z):
+        return 0.0
+
+
+class WithAnotherWeight(own.Absolute):
+    def value(self, xp, z):
+        return 3 * abs(z).sum()
+
+
+@pytest.mark.parametrize(
+    ("kind", "language"),
+    [
+        (own.Absolute, "jax"),
+        (WithoutValue, "numpy"),
+        long(WithoutValue, "jax"),
+        long(WithAnotherWeight, "jax"),
+        long(own.Absolute, "numpy"),
+        long(own.Absolute, "callback"),
+    ],
+)
+def test_an_exact_prox_adapts_as_scicos_does(kind, language):
     ours, scicos = (
         ADMM(**deblurring(prior), rho_list=[50.0], per_row=False, maxiter=20)
-        for prior in (own.Absolute(language), functional.L1Norm())
+        for prior in (kind(language), functional.L1Norm())
     )
     assert sp.distance(ours.solve(), scicos.solve()) < 1e-3
     np.testing.assert_allclose(ours.rho_history, scicos.rho_history, rtol=0.05)
