@@ -33,6 +33,7 @@ _NEAR_ZERO = 0.01  # of a natural size, which stands in for a solution or a mult
 _SLACK = 3  # of the optimality conditions over the tolerance, as they are in other norms
 _OBJECTIVE_SLACK = 10  # of the objective's relative error over the tolerance
 _COARSEST = 5e-3  # the share of the objective that round-off may cost a solution
+_BLURRED = 0.05  # the share of the forces on x that round-off may leave unbalanced
 _BROAD = 0.5  # rows for each unknown, from which on a constraint sees enough to tell x's extent
 _NOISY = 10  # times the residual that counts as zero, up to which a step may amplify round-off
 
@@ -132,9 +133,13 @@ def _relative_dual(scale: Scale, sizes: _Sizes, moved: jax.Array, pushed: jax.Ar
 
 def least_tolerance(problem: Problem, policy: Policy, state: State) -> jax.Array:
     """Return the relative residual below which round-off may keep a run from converging."""
-    assert policy.scale is not None
-    extent = _extent(state, _lengths(policy.scale, problem.Bz(state.z)))
-    return _NOISY * _ROUND_OFF * jnp.finfo(extent.dtype).eps * _quotient(norm(state.x), extent)
+    scale = policy.scale
+    assert scale is not None
+    extent = _extent(state, _lengths(scale, problem.Bz(state.z)))
+    of_residuals = _NOISY * _ROUND_OFF * jnp.finfo(extent.dtype).eps * norm(state.x)
+    of_gradient = _gradient_noise(scale, state) / _largest_force(scale, state, extent)
+    of_gradient = jnp.where(of_gradient > _BLURRED, jnp.minimum(of_gradient, 1), 0)
+    return jnp.maximum(_quotient(of_residuals, extent), of_gradient)
 
 
 class _Imbalance(NamedTuple):
@@ -153,11 +158,10 @@ def is_optimal(problem: Problem, policy: Policy, state: State) -> jax.Array:
     tol = policy.tol
     assert scale is not None and tol is not None
     y = list(state.u * state.rho)
-    curvature = jnp.fmin(_stiffnesses(scale, state).sum(), scale.curvature)
     lengths = _lengths(scale, problem.Bz(state.z))
     extent = _extent(state, lengths)
-    optimal = _violation_is_cheap(problem, scale, state, tol, curvature, extent)
-    optimal &= _x_is_optimal(problem.x, scale, state, tol, curvature, extent)
+    optimal = _violation_is_cheap(problem, scale, state, tol, extent)
+    optimal &= _x_is_optimal(problem.x, scale, state, tol, extent)
     shares = list(_shares(state, lengths))
     dealt = problem.by_z(y), problem.by_z(state.weights()), problem.by_z(shares)
     for sub, z, memory, *own in zip(problem.z, state.z, state.z_memory, *dealt, strict=True):
@@ -166,19 +170,16 @@ def is_optimal(problem: Problem, policy: Policy, state: State) -> jax.Array:
 
 
 def _x_is_optimal(
-    sub: Subproblem, scale: Scale, state: State, tol: Array, curvature: jax.Array, extent: jax.Array
+    sub: Subproblem, scale: Scale, state: State, tol: Array, extent: jax.Array
 ) -> jax.Array | bool:
-    y = state.u * state.rho
-    imbalance = _imbalance(sub, state.x, state.x_memory, list(y), 1 / curvature)
+    y = list(state.u * state.rho)
+    imbalance = _imbalance(sub, state.x, state.x_memory, y, 1 / _curvature(scale, state))
     if imbalance is None:
         return True
-    eps = jnp.finfo(tol.dtype).eps
-    soft = curvature * extent
-    largest = _forces(scale, y).max()
-    stand_in = jnp.where(largest <= jnp.sqrt(eps) * soft, _NEAR_ZERO * soft, 0)
-    size = jnp.maximum(jnp.maximum(imbalance.gradient, largest), stand_in)
-    noise = _GRADIENT_ROUND_OFF * eps * jnp.fmax(scale.curvature * norm(state.x), size)
-    return imbalance.error <= _SLACK * tol * size + noise
+    size = jnp.maximum(imbalance.gradient, _largest_force(scale, state, extent))
+    of_forces = _GRADIENT_ROUND_OFF * jnp.finfo(tol.dtype).eps * size
+    noise = jnp.fmax(_gradient_noise(scale, state), of_forces)
+    return imbalance.error <= _SLACK * tol * size + jnp.minimum(noise, _BLURRED * size)
 
 
 def _z_is_optimal(
@@ -205,12 +206,7 @@ def _z_is_optimal(
 
 
 def _violation_is_cheap(
-    problem: Problem,
-    scale: Scale,
-    state: State,
-    tol: Array,
-    curvature: jax.Array,
-    extent: jax.Array,
+    problem: Problem, scale: Scale, state: State, tol: Array, extent: jax.Array
 ) -> jax.Array:
     """Tell whether the objective owes little of its value to the constraints' not holding.
 
@@ -219,6 +215,7 @@ def _violation_is_cheap(
     round-off have random signs, and cancel in that sum. At a kink they all cost, whatever the sign.
     """
     f = problem.x.f
+    curvature = _curvature(scale, state)
     Ax = problem.blocks(problem.x.apply(state.x))
     Bz = problem.Bz(state.z)
     y = Blocks(state.u * state.rho)  # which pools the rows of an operator, as the next ones do
@@ -258,6 +255,24 @@ def _imbalance(
     if f.domain is not None:  # whose edges' multipliers are the step's memory
         error = error - edges.push(f.domain, memory, x)
     return _Imbalance(norm(error), norm(gradient))
+
+
+def _curvature(scale: Scale, state: State) -> jax.Array:
+    """Return that of the objective or of the penalties, whichever is the softer."""
+    return jnp.fmin(_stiffnesses(scale, state).sum(), scale.curvature)
+
+
+def _largest_force(scale: Scale, state: State, extent: jax.Array) -> jax.Array:
+    """Return that of the multipliers, or a stand-in if they all vanish."""
+    soft = _curvature(scale, state) * extent
+    largest = _forces(scale, state.u * state.rho).max()
+    vanish = largest <= jnp.sqrt(jnp.finfo(soft.dtype).eps) * soft
+    return jnp.maximum(largest, jnp.where(vanish, _NEAR_ZERO * soft, 0))
+
+
+def _gradient_noise(scale: Scale, state: State) -> jax.Array:
+    """Return how much round-off the gradient of f may have, or NaN if that is not known."""
+    return _GRADIENT_ROUND_OFF * jnp.finfo(state.rho.dtype).eps * scale.curvature * norm(state.x)
 
 
 def _extent(state: State, lengths: jax.Array) -> jax.Array:
