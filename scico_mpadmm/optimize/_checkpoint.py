@@ -272,16 +272,16 @@ def _upgrade_to_3(
 
 
 def _upgraded_to_4(stored: list[np.ndarray], like: PyTree) -> list[np.ndarray]:
-    """Give each memory of ``Auto`` an anchor, so that z's way is measured from where it is now."""
+    """Add to each memory of ``Auto`` where z has been, taken as zero, as those versions did."""
     if not _holds_autos(like):
         return stored
     memory = rebuilt("memory", stored, _unanchored(like), loose=True)
-    anchored = _map_autos(lambda auto: auto._replace(anchor=auto.Bz), memory)
+    anchored = _map_autos(lambda auto: auto._replace(first=auto.Bz * 0, anchor=auto.Bz * 0), memory)
     return [np.asarray(leaf) for leaf in jax.tree.leaves(anchored)]
 
 
 def _unanchored(memory: PyTree) -> PyTree:
-    return _map_autos(lambda auto: auto._replace(anchor=Blocks([])), memory)
+    return _map_autos(lambda auto: auto._replace(first=Blocks([]), anchor=Blocks([])), memory)
 
 
 def _map_autos(change: Callable[[AutoMemory], AutoMemory], memory: PyTree) -> PyTree:

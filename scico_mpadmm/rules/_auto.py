@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import number
 from .._trees import norm, numpy_for, select
-from .._types import Array, Count, Flag
+from .._types import Array, Count, Flag, PyTree
 from ._base import Needs, Rule, rescale
 from ._evidence import Moves, evidence, is_swamped, least_seen, stiffness
 from ._record import Blocks, Iteration
@@ -22,8 +22,10 @@ _LARGEST_CHANGE = 2.2
 _SMALLEST_CHANGE = 0.1  # a smaller one is not worth new factors
 _REVERSAL = 0.35  # what is left of a change that goes against the last
 _LATE_FALL = 0.5  # what is left of a fall after the search, when the pull adds to it
-_ANCHOR_AGE = 5  # from which on z's way is measured: the first moves only leave the start behind
-_WAY = 2.7  # times that way: the move against which a penalty may push as hard as the multipliers
+_WHOLE_WAY = 1.5  # times x's way: the move against which a penalty may push as the multipliers do
+_LATER_WAY = 8  # times the way since the anchor, which bounds that move after a far start
+_ANCHOR_AGE = 5  # by which the first moves have left the start behind
+_LONGEST_WAY = 2  # times all that a constraint sees of x: a longer way only led in from afar
 _PULL = 0.4  # the share of that excess that each update takes off
 _CLEAR = 1.6  # evidence for a rise that overrules the pull
 
@@ -55,7 +57,8 @@ class Memory(NamedTuple):
         change: Its last change.
         found: The penalty that the search has arrived at.
         typical: The typical penalties at the start, by which a change of units is noticed.
-        anchor: The sketch of B z from which its way is measured.
+        first: The sketch of B z at the start.
+        anchor: That of a few iterations later.
     """
 
     y: Blocks
@@ -67,7 +70,11 @@ class Memory(NamedTuple):
     change: Array
     found: Array
     typical: Array
+    first: Blocks
     anchor: Blocks
+
+
+_SKETCHES = "y", "Bz", "first", "anchor"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,15 +106,15 @@ class Auto(Rule):
         k = xp.asarray(it.k, np.int32)
         zero = np.zeros(it.rho.shape, it.rho.dtype)
         blank = blank_sketches(it.y)
-        return Memory(blank, blank, k, k, k, zero, zero, it.rho, _typical(it), blank)
+        return Memory(blank, blank, k, k, k, zero, zero, it.rho, _typical(it), blank, blank)
 
     def renew(self, it: Iteration, memory: Memory) -> Memory:
         """Start afresh if the problem's scale has changed, and otherwise only update more often."""
-        y, Bz, anchor = memory.y, memory.Bz, memory.anchor  # large, and best left where they are
-        none = Blocks([])
-        fresh = self.init(it)._replace(y=none, Bz=none, anchor=none)
+        sketches = {name: getattr(memory, name) for name in _SKETCHES}  # large, and best left alone
+        none: dict[str, PyTree] = dict.fromkeys(_SKETCHES, Blocks([]))
+        fresh = self.init(it)._replace(**none)
         xp = numpy_for(fresh, memory)
-        memory = jax.tree.map(xp.asarray, memory._replace(y=none, Bz=none, anchor=none))
+        memory = jax.tree.map(xp.asarray, memory._replace(**none))
         k = fresh.start
         woken = memory._replace(start=k - np.int32(_WOKEN_AGE), due=k, spent=fresh.spent)
         is_old = k - memory.start > _OLD
@@ -116,7 +123,7 @@ class Auto(Rule):
         def chosen(if_rescaled: Array, if_old: Array, otherwise: Array) -> Array:
             return xp.where(is_rescaled, if_rescaled, xp.where(is_old, if_old, otherwise))
 
-        return jax.tree.map(chosen, fresh, woken, memory)._replace(y=y, Bz=Bz, anchor=anchor)
+        return jax.tree.map(chosen, fresh, woken, memory)._replace(**sketches)
 
     def due(self, k: Count, memory: Memory) -> Flag:
         return k >= memory.due
@@ -124,14 +131,16 @@ class Auto(Rule):
     def update(self, it: Iteration, memory: Memory) -> tuple[jax.Array, Memory]:
         it = sketched(it)
         age = it.k - memory.start
+        first = select(age == 0, it.Bz_old, memory.first)
         anchor = select(age <= _ANCHOR_AGE, it.Bz, memory.anchor)
-        way = _way(it, anchor)
+        whole_way, way = _ways(it, first, anchor)
         asked = evidence(it, _steady_moves(it, memory, age), way, at_the_start=age <= _DOUBTING)
         searching = age < _SEARCHING
 
         change = jnp.clip(asked, -_LARGEST_CHANGE, _LARGEST_CHANGE)
         change = _damped(change, memory)
-        later = _cautious(change, it, memory) - _relief(it, asked, _WAY * way)
+        length = jnp.minimum(_WHOLE_WAY * whole_way, _LATER_WAY * way)
+        later = _cautious(change, it, memory) - _relief(it, asked, length)
         change = jnp.where(searching, change, _leashed(later, it, memory, age))
         change = self._affordable(_permitted(change, it, age), memory)
 
@@ -146,6 +155,7 @@ class Auto(Rule):
             spent=memory.spent + jnp.abs(change),
             change=change,
             found=jnp.where(searching | _is_still_falling(change, it, memory), rho, memory.found),
+            first=first,
             anchor=anchor,
         )
         return select(self.due(it.k, memory), (rho, following), (it.rho, memory))
@@ -157,12 +167,14 @@ class Auto(Rule):
         return jnp.where(jnp.abs(change) > _SMALLEST_CHANGE, change, 0)
 
 
-def _way(it: Iteration, anchor: Blocks) -> jax.Array:
-    """Return how far x has come since the `anchor`, which is the size of a move that matters.
+def _ways(it: Iteration, first: Blocks, anchor: Blocks) -> tuple[jax.Array, jax.Array]:
+    """Return how far x has come since the `first` B z, and since the `anchor`.
 
-    A way that is longer than all that a constraint now sees of x only led in from a far start.
+    Those tell the size of a move that matters, wherever the zero of x lies.
     """
-    return least_seen(it, jnp.minimum((it.Bz - anchor).norm(), it.Bz.norm()))
+    whole = jnp.minimum((it.Bz - first).norm(), _LONGEST_WAY * it.Bz.norm())
+    later = jnp.minimum((it.Bz - anchor).norm(), whole)
+    return least_seen(it, whole), least_seen(it, later)
 
 
 def _steady_moves(it: Iteration, memory: Memory, age: Count) -> Moves:

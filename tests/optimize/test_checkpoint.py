@@ -130,10 +130,8 @@ def test_a_version_3_file_of_a_rule_that_wraps_auto_keeps_its_memory():
     file.seek(0)
     *autos, calls = _archive.leaves(dict(np.load(path)), "memory")
     assert calls == 7
-    anchor = autos[2:4]  # which is B z
-    np.testing.assert_equal(
-        _archive.leaves(dict(np.load(file)), "memory"), [*autos, *anchor, calls]
-    )
+    added = 4 * [np.zeros(12)]  # where each z has been
+    np.testing.assert_equal(_archive.leaves(dict(np.load(file)), "memory"), [*autos, *added, calls])
     assert sp.distance(solver.solve(), ADMM(**sp.lasso()).solve()) < 1e-4
 
 
