@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+from .._control import obstacle
 from .._steps.base import NoStep, Subproblem, operators_only
 from .._steps.terms import Term
 from .._trees import pytree, static
@@ -67,11 +68,12 @@ class Problem:
         return replace(self, x=operators_only(self.x.ops), z=z)
 
     def for_optimality(self) -> Problem:
-        """Drop the steps, and the functionals whose step is a plain prox, which needs no check."""
+        """Drop the steps, and all but the value of a functional whose step is a plain prox."""
 
         def trim(sub: Subproblem) -> Subproblem:
             if sub.step.by_prox:
-                return Subproblem(Term(prox=sub.f.even_prox), sub.ops, NoStep())
+                value = None if obstacle(sub.f.value) else sub.f.value
+                return Subproblem(Term(value=value, prox=sub.f.even_prox), sub.ops, NoStep())
             return Subproblem(replace(sub.f, value=None), sub.ops, NoStep())
 
         return replace(self, x=trim(self.x), z=[trim(sub) for sub in self.z])

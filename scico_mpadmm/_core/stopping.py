@@ -18,7 +18,7 @@ import numpy as np
 
 from .._steps import edges
 from .._steps.base import Subproblem
-from .._steps.terms import Image
+from .._steps.terms import Image, Sign
 from .._trees import cast, norm, ravel, shortest, size_of
 from .._types import Array, PyTree, Vector, Weight
 from ..rules import Blocks
@@ -176,10 +176,12 @@ def _x_is_optimal(
     imbalance = _imbalance(sub, state.x, state.x_memory, y, 1 / _curvature(scale, state))
     if imbalance is None:
         return True
-    size = jnp.maximum(imbalance.gradient, _largest_force(scale, state, extent))
+    force = _largest_force(scale, state, extent)
+    stand_in = _NEAR_ZERO * _curvature(scale, state) * extent
+    size = jnp.maximum(imbalance.gradient, jnp.where(force > 0, force, stand_in))
     of_forces = _GRADIENT_ROUND_OFF * jnp.finfo(tol.dtype).eps * size
     noise = jnp.fmax(_gradient_noise(scale, state), of_forces)
-    return imbalance.error <= _SLACK * tol * size + jnp.minimum(noise, _BLURRED * size)
+    return imbalance.error <= _SLACK * tol * size + jnp.fmin(noise, _BLURRED * force)
 
 
 def _z_is_optimal(
@@ -236,8 +238,27 @@ def _violation_is_cheap(
     lengths = _lengths(scale, residual)
     rounding = eps * norm(state.x)
     is_noise = (lengths <= _ROUND_OFF * rounding) & (counts | bool(f.forms))
-    at_kinks = jnp.where(is_noise, _forces(scale, y) * lengths, 0).sum()
+    is_coarse = (
+        _ROUND_OFF * rounding > tol * extent
+    )  # so that more passes than the tolerance allows
+    measured = jnp.where(is_coarse, _rises(problem, state, residual), 0)
+    at_kinks = jnp.where(is_noise, jnp.maximum(_forces(scale, y) * lengths, measured), 0).sum()
     return is_cheap & (at_kinks <= _COARSEST * size + curvature * rounding**2)
+
+
+def _rises(problem: Problem, state: State, residual: Blocks) -> jax.Array:
+    """Return for each constraint how much higher its functional is at A x than at z, or else 0.
+
+    The multipliers understate that where all of z lies in one kink, as when data are fitted exactly.
+    """
+    rises: list[Array] = []
+    for sub, z, own in zip(problem.z, state.z, problem.by_z(list(residual)), strict=True):
+        op = sub.ops[0]
+        if sub.f.value is not None and len(own) == 1 and isinstance(op, Sign):
+            rises.append(jnp.real(sub.f(z - op(own[0])) - sub.f(z)).reshape(()))
+        else:
+            rises += [np.zeros((), state.rho.dtype)] * len(own)
+    return jnp.nan_to_num(jnp.stack(rises), posinf=0)  # as it is outside an indicator's set
 
 
 def _imbalance(
@@ -263,11 +284,10 @@ def _curvature(scale: Scale, state: State) -> jax.Array:
 
 
 def _largest_force(scale: Scale, state: State, extent: jax.Array) -> jax.Array:
-    """Return that of the multipliers, or a stand-in if they all vanish."""
+    """Return that of the multipliers, or NaN if they all vanish."""
     soft = _curvature(scale, state) * extent
     largest = _forces(scale, state.u * state.rho).max()
-    vanish = largest <= jnp.sqrt(jnp.finfo(soft.dtype).eps) * soft
-    return jnp.maximum(largest, jnp.where(vanish, _NEAR_ZERO * soft, 0))
+    return jnp.where(largest > jnp.sqrt(jnp.finfo(soft.dtype).eps) * soft, largest, np.nan)
 
 
 def _gradient_noise(scale: Scale, state: State) -> jax.Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._adapt.functionals import is_smooth
+from .._adapt.functionals import is_smooth, is_users
 from .._adapt.solvers import method_of
 from .._adapt.variable import Statement, Variable
 from .._control import is_traced, obstacle, uncompiled
@@ -249,6 +249,11 @@ def _problem(
     return Problem(x, z, statement.c, statement.per_row)
 
 
+def _has_library_value(variable: Variable) -> bool:
+    """Tell whether a z's functional can be evaluated without running any of the user's code."""
+    return variable.is_split and bool(variable.f.has_eval) and not is_users(variable.kinds)
+
+
 def _with_measures(
     variable: Variable, sub: Subproblem, author: Author, options: Options
 ) -> Subproblem:
@@ -258,7 +263,7 @@ def _with_measures(
     term = sub.f
     if "objective" in options.figures:
         term = replace(term, value=variable.evaluation())
-    elif author is not Author.NOBODY:
+    elif author is not Author.NOBODY or (options.tol > 0 and _has_library_value(variable)):
         term = replace(term, value=trust.evaluation(variable))
     is_solved_for = author in (Author.SOLVER, Author.STEP)
     if is_solved_for and is_smooth(variable.f) and not obstacle(variable.slope()):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scico.optimize
 import small_problems as sp
+from differential.own_draws import own_script
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -88,3 +89,12 @@ def test_a_run_converges_to_what_float32_can_hold_or_names_round_off(level):
         assert objective(x) < 1.02 * objective(best)
     else:
         assert level > 100 and "round-off" in str(said[-1].message)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [196, 1000, 1064])
+def test_round_off_that_costs_much_is_not_taken_for_convergence(seed):
+    """In the first it drowns the gradient of f. In the others the data are fitted exactly."""
+    script = own_script(seed)
+    script.arguments()
+    assert not script.fault(plan="")
