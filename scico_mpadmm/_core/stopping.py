@@ -249,7 +249,7 @@ def _violation_is_cheap(
 def _rises(problem: Problem, state: State, residual: Blocks) -> jax.Array:
     """Return for each constraint how much higher its functional is at A x than at z, or else 0.
 
-    The multipliers understate that where all of z lies in one kink, as when data are fitted exactly.
+    The multipliers understate that where all of z lies in one kink, as in an exact fit of data.
     """
     rises: list[Array] = []
     for sub, z, own in zip(problem.z, state.z, problem.by_z(list(residual)), strict=True):

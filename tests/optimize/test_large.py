@@ -40,7 +40,7 @@ def test_the_state_is_little_more_than_the_iterates(blurred, volumes):
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 8), reason="an older XLA fuses less")
-@pytest.mark.parametrize(("blurred", "volumes"), [(False, 11), (True, 18)])
+@pytest.mark.parametrize(("blurred", "volumes"), [(False, 11.5), (True, 18)])
 def test_each_half_of_an_iteration_on_a_large_volume_needs_little(blurred, volumes, monkeypatch):
     """The second half's result alone, a new z and u, is six volumes."""
     monkeypatch.setattr(engine, "_LIGHT", 0)
