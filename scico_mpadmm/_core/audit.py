@@ -10,7 +10,7 @@ than ½ ‖A (w − v)‖², it beats the answer, and the step is inexact whatev
 step's own answers, since the value of an indicator is often written as zero even outside its set.
 
 That rests on the value of f, which users often leave as a stub, or without the weight that their
-prox has. So a prox is acquitted if it gives the same answer for the same y at a lower penalty, as
+prox has. So a prox still passes if it gives the same answer for the same y at a lower penalty, as
 the exact prox of any convex function does.
 
 A solver of a smooth f may well be inexact. Its residual ∇f + Aᴴy must then stay as small as it was

@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 _UNCHANGED = 2  # iterations on a problem, before "auto" first follows the iterates
 _FAR = 1e4  # times u, which shows any hard threshold that 100 iterations would reach
-_NEAR = 4  # the same for a prox that may loop: less than one update of a penalty can bring
+_NEAR = 4  # times u, for a prox that may loop: less than one change of a penalty can make it
 _DWARFS = 4  # times the largest element of z, beyond which u does
 _EARLY = 25  # iterations in all of which a solver is checked, as it must be after a first change
 
@@ -132,12 +132,12 @@ def _of_prox(
     is_fair = is_fair | ((old.k > 0) & (other.value != 0))
     found = call(audit.by_values, bare, claim, own, other, nearby, size)
     lower = old.rho.dtype.type(_FAR if is_formula else _NEAR)
-    is_guilty = branch(
+    is_confirmed = branch(
         _at_hand(is_fair & (found > Finding.NOTHING)),
         lambda: ~call(audit.stands_by, for_step(sub), claim, lower),
         lambda: jnp.asarray(False),
     )
-    return jnp.where(is_guilty, found, Finding.NOTHING)
+    return jnp.where(is_confirmed, found, Finding.NOTHING)
 
 
 def _of_solver(

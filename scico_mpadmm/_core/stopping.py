@@ -238,9 +238,7 @@ def _violation_is_cheap(
     lengths = _lengths(scale, residual)
     rounding = eps * norm(state.x)
     is_noise = (lengths <= _ROUND_OFF * rounding) & (counts | bool(f.forms))
-    is_coarse = (
-        _ROUND_OFF * rounding > tol * extent
-    )  # so that more passes than the tolerance allows
+    is_coarse = _ROUND_OFF * rounding > tol * extent  # so that more passes than tol allows
     measured = jnp.where(is_coarse, _rises(problem, state, residual), 0)
     at_kinks = jnp.where(is_noise, jnp.maximum(_forces(scale, y) * lengths, measured), 0).sum()
     return is_cheap & (at_kinks <= _COARSEST * size + curvature * rounding**2)
