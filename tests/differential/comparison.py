@@ -136,7 +136,8 @@ def compare(script, theirs, ours):
     floor = ROUND_OFF * np.nan_to_num(cost(0 * last + script.level), posinf=0)
 
     def ratio(x, reference):
-        return (cost(x) + floor) / (cost(reference) + floor)
+        """Two objectives that are both round-off count as equal, as where the minimum is zero."""
+        return (np.maximum(cost(x), floor) + floor) / (np.maximum(cost(reference), floor) + floor)
 
     contrast = flat(last - script.level)
     size = max(np.linalg.norm(contrast), 0.1 * contrast.size**0.5)  # the truth's is about 1
