@@ -59,7 +59,9 @@ def test_continued_cg_goes_on_where_it_stopped_and_knows_its_images():
 def test_cg_reports_its_true_residual():
     found = solve(CGStep(1e-2, 0.0, 50))
     residual = sp.distance(HESSIAN @ found.x, HESSIAN @ RIGHT)
-    assert found.info["rel_res"] == pytest.approx(residual, rel=1e-2) and residual < 1e-2
+    round_off = 2 * float(np.finfo(np.float32).eps)  # of a residual that is computed in float32
+    assert found.info["rel_res"] == pytest.approx(residual, rel=1e-2, abs=round_off)
+    assert residual < 1e-2
 
 
 @pytest.mark.parametrize("move", [1.0, 1e-2])
