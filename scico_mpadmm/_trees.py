@@ -6,6 +6,7 @@ a compiled program costs a compilation of its own.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
@@ -18,13 +19,15 @@ from scico.numpy import BlockArray
 from scico.numpy.util import is_nested
 
 from ._control import at_once, is_traced
+from ._fusion import apart
 from ._types import Array, Flag, PyTree, Shape, Vector
 
 T = TypeVar("T")
 
 _SHAPES_KEPT = 64  # many more than one problem has
-_FUSED_AXIS = 32  # the longest axis over which XLA fuses a sum with its operand
-_MOST_FUSED_AXES = 3  # which leave so few partial sums that more would gain nothing
+_TERMS = 4096  # of one sum, whose round-off is then about 1e-6 at worst in single precision
+_ROUGH_TERMS = 2**16  # the same for a round-off of 1e-4
+_THREADED = 2**20  # elements, from which on a sum gains from several threads
 
 
 def static(*, default: object = dataclasses.MISSING, kw_only: bool = False) -> Any:
@@ -43,38 +46,68 @@ def numpy_for(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
-def summed(array: Array) -> jax.Array:
-    """Return ``jnp.sum(array)``, in a form that XLA compiles and runs about twice as fast on a CPU.
+def summed(array: Array, axes: Sequence[int] | None = None) -> jax.Array:
+    """Return ``jnp.sum(array, axes)``, in stages that are short enough to keep its precision.
 
-    XLA writes out the operand of a sum over any axis longer than 32, and needs three kernels for
-    it. A sum over several short axes is fused with its operand.
+    XLA would make stages of its own, but it then stores the operand, and needs several kernels. So
+    our programs are compiled without that, and each long sum in them must come through here.
     """
-    short = _short_axes(array.size) if is_traced(array) else []
-    if not short:
-        return jnp.sum(array)
-    axes = tuple(range(1, len(short) + 1))
-    partial = array.reshape(-1, *short).sum(axes)
-    return jnp.sum(2 * partial) / 2  # the factor keeps XLA from joining the two sums again
+    left = sorted(range(array.ndim) if axes is None else axes)
+    if not is_traced(array) or math.prod(array.shape[axis] for axis in left) <= _TERMS:
+        return jnp.sum(array, tuple(left), array.dtype)
+    stage = [left.pop()]
+    if array.shape[stage[0]] > _TERMS:
+        partial = _sums_of_runs(array, stage[0])
+        left += stage
+    else:
+        while math.prod(array.shape[axis] for axis in (left[-1], *stage)) <= _TERMS:
+            stage.append(left.pop())
+        partial = jnp.sum(array, tuple(stage), array.dtype)
+    if array.size >= _THREADED:  # which a stage is only if it has a kernel to itself
+        return apart(lambda values: summed(values, left), partial)
+    return summed(2 * partial, left) / 2  # the factor keeps XLA from joining the stages again
 
 
-def _short_axes(size: int) -> list[int]:
-    """Return a few factors of `size`, each as large as a fused sum allows."""
-    lengths: list[int] = []
-    while size > _FUSED_AXIS and len(lengths) < _MOST_FUSED_AXES:
-        longest = min(_FUSED_AXIS, size // 2)
-        divisors = [n for n in range(2, longest + 1) if size % n == 0]
-        if not divisors:
-            break
-        lengths.insert(0, divisors[-1])
-        size //= divisors[-1]
-    return lengths
+def mean(tree: PyTree) -> jax.Array:
+    """Return that of all elements."""
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    return total([*map(summed, leaves)]) / float(size_of(leaves))
+
+
+def _sums_of_runs(array: Array, axis: int) -> jax.Array:
+    """Shorten an axis, by adding up runs of consecutive elements."""
+    count, rest = divmod(array.shape[axis], _TERMS)
+    whole = jax.lax.slice_in_dim(array, 0, count * _TERMS, axis=axis)
+    runs = whole.reshape(*array.shape[:axis], count, _TERMS, *array.shape[axis + 1 :])
+    sums = [runs.sum(axis + 1)]
+    if rest:
+        sums.append(jax.lax.slice_in_dim(array, -rest, None, axis=axis).sum(axis, keepdims=True))
+    return jnp.concatenate(sums, axis)
 
 
 def inner(a: PyTree, b: PyTree) -> jax.Array:
     """Real part of the inner product of two arrays or two BlockArrays."""
-    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
-    first, *rest = (summed(_real_product(p, q)) for p, q in pairs)
-    return sum(rest, first)
+    by_shape: dict[tuple[int, ...], list[Array]] = {}  # each of which takes one kernel
+    for p, q in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        product = _real_product(p, q)
+        by_shape.setdefault(product.shape, []).append(product)
+    return total([summed(total(products)) for products in by_shape.values()])
+
+
+def inners(pairs: Sequence[tuple[PyTree, PyTree]]) -> list[jax.Array]:
+    """Return many inner products of arrays of one shape, from one kernel and to about 1e-4."""
+
+    def of_leaves(*leaves: Array) -> Sequence[jax.Array]:
+        products = [*map(_real_product, leaves[::2], leaves[1::2])]
+        zeros = [np.zeros((), product.dtype) for product in products]
+        size = products[0].size
+        width = size if size <= _ROUGH_TERMS else math.gcd(size, _TERMS)
+        rows = [product.reshape(-1, width) for product in products]
+        sums = jax.lax.reduce(rows, zeros, lambda a, b: [*map(jnp.add, a, b)], (1,))
+        return [v[0] for v in sums] if width == size else list(summed(jnp.stack(sums), [1]))
+
+    by_leaf = map(of_leaves, *(jax.tree.leaves(tree) for pair in pairs for tree in pair))
+    return [total(parts) for parts in zip(*by_leaf, strict=True)]
 
 
 def _real_product(p: Array, q: Array) -> Array:
@@ -87,6 +120,11 @@ def _real_product(p: Array, q: Array) -> Array:
 def norm(a: PyTree) -> jax.Array:
     """Euclidean norm of an array or a BlockArray."""
     return jnp.sqrt(inner(a, a))
+
+
+def is_finite(tree: PyTree) -> jax.Array:
+    """Tell whether all arrays are free of NaN and infinity."""
+    return jnp.isfinite(total([summed(0 * leaf) for leaf in jax.tree.leaves(tree)]))
 
 
 def total(terms: Sequence[PyTree]) -> PyTree:

@@ -222,7 +222,7 @@ def by_gradients(
     force = jnp.stack([*map(norm, [own.gradient, *pulls])]).max()
     changes = [y - y_old for y, y_old in zip(claim.y, claim.y_old, strict=True)]
     pace = norm(own.gradient - last.gradient) + norm(sub.adjoint(changes))
-    rhs = norm(sub.adjoint(claim.task.targets, claim.task.weights) + sub.pull())
+    rhs = norm(sub.right_hand_side()(claim.task))
     sizes = jnp.stack([pace, rhs])
 
     most = np.array(_MOST_SHARES, shares.dtype)

@@ -5,15 +5,17 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from .._control import is_outermost, obstacle
-from .._steps.base import Figures, Solution
+from .._steps.base import Figures
 from .._trees import size_of
-from .._types import PyTree
+from .._types import Array, Count, PyTree
 from . import iteration, loop
 from .iteration import Verdict, Wanted
 from .policy import Policy
@@ -26,15 +28,19 @@ T = TypeVar("T")
 #: The value of one figure at each iteration.
 Column = Sequence[PyTree] | np.ndarray
 _Option = tuple[str, str | int]
+_Leaves = list[Array | None]
 
 NO_JIT = "jit=False was given"
 _LIGHT = 2**17  # elements of x, up to which an operation is done sooner than handed to a thread
-_HEAVY = 2**23  # elements of x and u, from which on a call has time for about one iteration anyway
-_ONE_THREAD = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
-# Or XLA would store slices and conjugates of whole arrays for as long as a loop runs.
-_NO_HOISTING = "xla_disable_hlo_passes", "while-loop-invariant-code-motion"
+_OVERWRITTEN = 2**14  # elements, below which a program copies an array sooner than Python could
+# The passes of XLA that are left out.
+_THREADING = "cpu-parallel-task-assigner"
+_STAGING_OF_SUMS = "tree_reduction_rewriter"  # see `summed`
+_HOISTING = "while-loop-invariant-code-motion"  # which would store whole arrays while a loop runs
 _LEVEL = "xla_backend_optimization_level", 2  # compiles a sixth sooner than 3, to code as fast
-_SECONDS_A_CALL = 0.5  # short enough for Ctrl-C and a display, long enough to hide the allocations
+_SECONDS_A_CALL = 0.5  # short enough for Ctrl-C and a display
+_TO_HIDE_ALLOCATION = 16  # iterations in a call, whose working memory costs about half of one
+_LONGEST_CALL = 3  # seconds, which are accepted for that
 # The table of figures is copied to the host after each call, so with many penalties it is shorter.
 _LONG_TABLE = 256
 _SHORT_TABLE = 16
@@ -55,11 +61,6 @@ class Job(NamedTuple):
     policy: Policy
     state: State
     has_loops: bool = False
-
-    @property
-    def is_heavy(self) -> bool:
-        """Whether its arrays are so large that memory counts for more than the cost of a call."""
-        return size_of((self.state.x, self.state.u)) >= _HEAVY
 
 
 class Batch(NamedTuple):
@@ -92,10 +93,13 @@ class Engine:
         self._iterations_a_call = 1
 
     def advance(self, job: Job, wanted: Wanted, most: int) -> Batch:
-        """Run between one and `most` iterations, stopping at the first that is not finite."""
+        """Run between one and `most` iterations, and leave the job's state as it is.
+
+        One that is not sound comes in a batch of its own.
+        """
         reason = obstacle(job.problem, job.policy) if self._jit else NO_JIT
         if not reason:
-            return self._compiled(job, wanted, most)
+            return self._run_on_a_copy(job, wanted, most)
         if self._jit is True:
             raise ValueError(f"jit=True, but the iteration cannot be compiled: {reason}.")
         outcome = iteration.iterate(job.problem, job.policy, wanted, job.state, call=self.call)
@@ -122,56 +126,86 @@ class Engine:
                     return _jitted(stage)(problem.outline(), *others)
         return stage(*args)
 
-    def _compiled(self, job: Job, wanted: Wanted, most: int) -> Batch:
+    def run(self, job: Job, wanted: Wanted, most: int, wary: bool = True) -> Batch:
+        """Run up to `most` iterations as one program, which overwrites the state's large arrays.
+
+        Args:
+            job: The job, all of which can be compiled.
+            wanted: Which figures to compute.
+            most: The most iterations.
+            wary: Stop short of an iteration that is not sound, so that there may be none.
+        """
         capacity = _LONG_TABLE if job.state.rho.size <= _FEW_PENALTIES else _SHORT_TABLE
-        programs = programs_for(*compiler_options(job))
-        arguments = job.problem, job.policy, wanted, job.state
-        count = min(most, self._iterations_a_call, capacity)
-        while True:
-            began = time.perf_counter()
-            if job.is_heavy:
-                end = programs.run_one(*arguments)
-            else:
-                end = programs.run(*arguments, np.int32(count), capacity)
-            k, verdict, table = jax.device_get((end.state.k, end.verdict, end.table))
-            done = int(k) - int(job.state.k)
-            seconds = time.perf_counter() - began
-            self._iterations_a_call = max(1, int(done * _SECONDS_A_CALL / seconds))
-            if verdict.finite or done == 1:
-                break
-            count = done - 1  # so that the caller is given the last finite state first
+        count = np.int32(min(most, self._iterations_a_call, capacity))
+        program = program_for(*compiler_options(job))
+        began = time.perf_counter()
+        arguments = job.problem, replace(job.policy, wary=np.bool_(wary)), wanted, count, capacity
+        state, verdict, table = program(*_parted(job.state), *arguments)
+        k, verdict, table = jax.device_get((state.k, verdict, table))
+        done = int(k) - int(job.state.k)
+        self._iterations_a_call = _iterations_for((time.perf_counter() - began) / max(done, 1))
+        if not verdict.taken:
+            state = loop.recovered(state)
+            verdict = Verdict(np.False_, np.False_, np.True_, np.asarray(state.rho))
         columns = table[:done].T.copy()
         figures = dict(zip(loop.FIGURES, columns, strict=False))
-        return Batch(end.state._replace(k=k), verdict, columns[len(figures) :].T, figures)
+        return Batch(state._replace(k=k), verdict, columns[len(figures) :].T, figures)
+
+    def _run_on_a_copy(self, job: Job, wanted: Wanted, most: int) -> Batch:
+        copied = job._replace(state=jax.tree.map(expendable, job.state))
+        batch = self.run(copied, wanted, most, wary=most > 1)
+        return batch if len(batch.rho) else self._run_on_a_copy(job, wanted, 1)
 
 
 _jitted = functools.cache(jax.jit)
 
 
-class Programs(NamedTuple):
-    """The functions of `loop` with the names of the fields, compiled."""
+def _iterations_for(seconds: float) -> int:
+    """Return how many iterations to put into a call, if each takes this long."""
+    enough = max(_SECONDS_A_CALL / seconds, min(_TO_HIDE_ALLOCATION, _LONGEST_CALL / seconds))
+    return max(1, int(enough))
 
-    run: Callable[..., loop.Ending]
-    begin_one: Callable[..., Solution]
-    finish_one: Callable[..., loop.Ending]
 
-    def run_one(
-        self, problem: Problem, policy: Policy, wanted: Wanted, state: State
-    ) -> loop.Ending:
-        """Iterate once, in the least memory."""
-        # XLA allocates for a program when it is called, so the first must have ended by then.
-        found = jax.block_until_ready(self.begin_one(problem, state))
-        end = self.finish_one(problem, policy, wanted, state, found)
-        whole = end.state._replace(x=found.x, x_memory=found.memory, z_old=state.z)
-        return end._replace(state=whole)
+def expendable(array: Array) -> Array:
+    """Return an equal array for `Engine.run`, which leaves this one as it is."""
+    return jax.device_put(array, may_alias=False) if _is_overwritten(array) else array
+
+
+def _is_overwritten(array: Array) -> bool:
+    return np.size(array) >= _OVERWRITTEN
+
+
+def _parted(state: State) -> tuple[_Leaves, _Leaves, PyTreeDef]:
+    """Return the arrays that are overwritten and the others, each with ``None`` in the gaps."""
+    leaves, structure = jax.tree.flatten(state)
+    large = [leaf if _is_overwritten(leaf) else None for leaf in leaves]
+    small = [None if _is_overwritten(leaf) else leaf for leaf in leaves]
+    return large, small, structure
+
+
+def _run_parted(
+    large: _Leaves,
+    small: _Leaves,
+    structure: PyTreeDef,
+    problem: Problem,
+    policy: Policy,
+    wanted: Wanted,
+    count: Count,
+    capacity: int,
+) -> loop.Ending:
+    leaves = [other if leaf is None else leaf for leaf, other in zip(large, small, strict=True)]
+    state = jax.tree.unflatten(structure, leaves)
+    return loop.run(problem, policy, wanted, state, count, capacity)
 
 
 @functools.cache
-def programs_for(*options: _Option) -> Programs:
-    """Return those that are compiled with these options."""
-    jit = functools.partial(jax.jit, compiler_options=dict(options) or None)
-    return Programs(
-        jit(loop.run, static_argnames="capacity"), jit(loop.begin_one), jit(loop.finish_one)
+def program_for(*options: _Option) -> Callable[..., loop.Ending]:
+    """Return the loop as it is compiled with these options."""
+    return jax.jit(
+        _run_parted,
+        static_argnames=("structure", "capacity"),
+        donate_argnames="large",
+        compiler_options=dict(options) or None,
     )
 
 
@@ -180,11 +214,9 @@ def compiler_options(job: Job) -> list[_Option]:
     is_known = jax.__version_info__ >= (0, 8)  # the XLA of JAX 0.5 fails on them
     if not (is_known and jax.default_backend() == "cpu" and is_outermost()):
         return []
-    options: list[_Option] = []
-    if size_of(job.state.x) <= _LIGHT and not job.has_loops:
-        options.append(_ONE_THREAD)
-    elif job.is_heavy:
-        options.append(_NO_HOISTING)
+    is_light = size_of(job.state.x) <= _LIGHT and not job.has_loops
+    passes = [_STAGING_OF_SUMS, _HOISTING, *([_THREADING] if is_light else [])]
+    options: list[_Option] = [("xla_disable_hlo_passes", ",".join(passes))]
     if not jax.config.values["jax_disable_most_optimizations"]:
         options.append(_LEVEL)
     return [option for option in options if option[0] not in os.environ.get("XLA_FLAGS", "")]

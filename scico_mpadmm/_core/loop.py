@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._steps.base import Figures, Solution
-from .._trees import summed, typed_as
+from .._steps.base import Figures
+from .._trees import is_finite, typed_as
 from .._types import Array, Count, Flag
-from .iteration import Verdict, Wanted, first_half, iterate, second_half
+from .iteration import Verdict, Wanted, iterate
 from .policy import Policy
 from .problem import Problem
 from .state import State
@@ -55,34 +55,22 @@ def run(
         return Ending(typed_as(new, old), verdict, table)
 
     def go_on(last: Ending) -> Flag:
-        healthy = last.verdict.finite & last.verdict.usable
-        return (last.state.k - state.k < count) & ~last.verdict.converged & healthy
+        return (last.state.k - state.k < count) & ~last.verdict.converged & last.verdict.is_sound
 
     no = jnp.asarray(False)
     verdict = Verdict(settled=no, converged=no, finite=~no, proposal=state.rho)
     table = jnp.zeros((capacity, len(FIGURES) + state.rho.size), state.rho.dtype)
-    return _checked(jax.lax.while_loop(go_on, advance, Ending(state, verdict, table)))
+    end = jax.lax.while_loop(go_on, advance, Ending(state, verdict, table))
+    finite = end.verdict.finite & is_finite(end.state.u)  # which shows in no residual at first
+    return end._replace(verdict=end.verdict._replace(finite=finite))
 
 
-def begin_one(problem: Problem, state: State) -> Solution:
-    """Perform the x-step of one iteration, which ``finish_one`` completes.
+def recovered(state: State) -> State:
+    """Return the last sound state, given that of a run which has not taken its last iteration.
 
-    Together they do what ``run`` does, in less memory: no loop needs a copy of the state, and the
-    x-step's working arrays are gone before there is a second z and u.
+    There was no room to keep the z before it, nor the steps' memories, which start afresh.
     """
-    found = first_half(problem, state, problem.x.step.bind(problem.x))
-    x, memory = typed_as((found.x, found.memory), (state.x, state.x_memory))
-    return found._replace(x=x, memory=memory)
-
-
-def finish_one(
-    problem: Problem, policy: Policy, wanted: Wanted, state: State, found: Solution
-) -> Ending:
-    """Complete the iteration. The result leaves out what the caller has, which would be copied."""
-    solvers = [sub.step.bind(sub) for sub in problem.z]
-    new, verdict, figures = second_half(problem, policy, wanted, state, found, solvers)
-    end = _checked(Ending(typed_as(new, state), verdict, _row(figures, state.rho)))
-    return end._replace(state=end.state._replace(x=None, x_memory=None, z_old=[]))
+    return state._replace(z=state.z_old, x_memory=None, z_memory=(), history=None)
 
 
 def _row(figures: Figures, rho: Array) -> jax.Array:
@@ -90,10 +78,6 @@ def _row(figures: Figures, rho: Array) -> jax.Array:
     values = [jnp.real(figures.get(name, jnp.nan)) for name in FIGURES]
     cells = [jnp.reshape(value, 1).astype(rho.dtype) for value in values]
     return jnp.concatenate([*cells, rho])[None]
-
-
-def _checked(end: Ending) -> Ending:
-    return end._replace(verdict=end.verdict._replace(finite=_all_finite(end.state)))
 
 
 @partial(jax.jit, static_argnames="count")
@@ -124,9 +108,3 @@ def _unrollable(
         return typed_as(new, old)
 
     return advance, state
-
-
-def _all_finite(state: State) -> jax.Array:
-    """Tell whether the iterates are free of NaN and infinity."""
-    leaves = jax.tree.leaves((state.x, state.u))
-    return jnp.isfinite(sum(summed(0 * leaf) for leaf in leaves))

@@ -19,6 +19,10 @@ from .state import Rows
 class Consultable(Protocol):
     """A rule in a form that can be passed to a compiled program, and whose answers are checked."""
 
+    @property
+    def sketches(self) -> bool:
+        """Whether a sketch of the old multipliers will do for it."""
+
     def due(self, k: Count, memory: PyTree) -> Flag: ...
 
     def update(self, it: Iteration, memory: PyTree) -> tuple[jax.Array, PyTree]: ...
@@ -56,6 +60,8 @@ class Policy:
         rows: For each operator, how its rows are weighted.
         rule: The rule.
         audit: How the steps that the user wrote are checked, if there are any.
+        wary: Whether to stop short of an iteration that is not sound. It is ``None`` unless the
+            iterations overwrite their state.
         needs: What the rule asks for.
         ease_in: Whether relaxation comes in over the first iterations.
         any_rho: Whether the problem is known to have the same minimizer at any penalty.
@@ -69,6 +75,7 @@ class Policy:
     rows: Sequence[RowPlan]
     rule: Consultable | None = None
     audit: AuditPlan | None = None
+    wary: Flag | None = None
     needs: Needs = static(default=Needs())
     ease_in: bool = static(default=False)
     any_rho: bool = static(default=False)
@@ -77,6 +84,11 @@ class Policy:
     def held(self) -> Array:
         """Which penalties the rule has no say in."""
         return (self.bounds[0] == self.bounds[1]) | (self.goal > 0)
+
+    @property
+    def in_place(self) -> bool:
+        """Whether the iterations overwrite their state, in a compiled loop that is not differentiated."""
+        return self.wary is not None
 
     def without_rule(self) -> Policy:
         """Drop the rule, which may not be able to enter a compiled stage."""

@@ -51,14 +51,19 @@ def record(
         Ax=weigh(Ax, rows, 0.5),
         Bz=weigh(Bz, rows, 0.5),
         Bz_old=weigh(problem.Bz(old.z), rows, 0.5),
-        y=weigh(new.u * new.rho, rows, -0.5),
-        y_old=weigh(old.u * old.rho, rows, -0.5),
+        y=multipliers_shown(new),
+        y_old=multipliers_shown(old),
         residual=weigh(problem.minus_c(Ax + Bz), rows, 0.5),
         x=new.x,
         x_old=old.x,
         adjoint=Adjoint(problem.x.ops, rows),
         **_for_automatic_rules(policy),
     )
+
+
+def multipliers_shown(state: State) -> Blocks:
+    """Return the unscaled multipliers, as a record has them."""
+    return weigh(state.u * state.rho, state.rows, -0.5)
 
 
 def standstill(problem: Problem, policy: Policy, state: State) -> Iteration:

@@ -19,7 +19,7 @@ import numpy as np
 from .._steps import edges
 from .._steps.base import Subproblem
 from .._steps.terms import Image, Sign
-from .._trees import cast, norm, ravel, shortest, size_of
+from .._trees import cast, mean, norm, ravel, shortest, size_of
 from .._types import Array, PyTree, Vector, Weight
 from ..rules import Blocks
 from ..rules._record import spread
@@ -316,17 +316,17 @@ def _forces(scale: Scale, y: Blocks) -> jax.Array:
 def _stiffnesses(scale: Scale, state: State) -> jax.Array:
     """Return that of each operator. If its rows are constraints, it is their geometric mean."""
 
-    def mean(rho: Weight) -> Weight:
-        return jnp.exp(jnp.log(rho).mean()) if jnp.ndim(rho) else rho
+    def pooled(rho: Weight) -> Weight:
+        return jnp.exp(mean(jnp.log(rho))) if jnp.ndim(rho) else rho
 
-    return jnp.stack([mean(rho) for rho in spread(state.u, state.rho)]) * scale.gains**2
+    return jnp.stack([pooled(rho) for rho in spread(state.u, state.rho)]) * scale.gains**2
 
 
 def _unevenness(rows: Vector | None) -> jax.Array:
     """Return the gain of an operator over that of its evened rows, given their weights."""
     if rows is None:
         return jnp.ones(())
-    return jnp.sqrt(jnp.mean(1 / ravel(rows)))
+    return jnp.sqrt(mean(1 / ravel(rows)))
 
 
 def _quotient(a: jax.Array, b: jax.Array) -> jax.Array:

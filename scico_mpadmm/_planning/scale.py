@@ -185,7 +185,7 @@ def _way_to_minimizer(variable: Variable, survey: Survey, start: Vector) -> _Siz
     prox = variable.prox()
     if not is_formula(prox):  # since no run would take such steps
         return np.nan
-    ends = [prox(start, np.array(step, survey.real), survey.x) for step in _HUGE_STEPS]
+    ends = [prox(start, np.array(step, survey.real), variable.value) for step in _HUGE_STEPS]
     first, second = (_distance(end, start) for end in ends)
     settled = magnitudes(first - second) <= _SAME_MINIMIZER * first
     return numpy_for(first).where(settled & (_size(ends[0]) > 0), first, np.nan)

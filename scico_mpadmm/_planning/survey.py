@@ -15,7 +15,7 @@ from .._control import at_once, held_constant, is_traced
 from .._core.state import Rows
 from .._steps.invariant import Differences, Invariant
 from .._steps.terms import Dense, Diagonal, Form, Hermitian, LeastSquares, Linear
-from .._trees import magnitudes, numpy_for, ravel, real_type, same, size_of, unravel
+from .._trees import hollow, magnitudes, numpy_for, ravel, real_type, same, size_of, unravel
 from .._types import Array, PyTree, Vector, Weight
 from . import probes
 from .probes import Prober, Profile
@@ -52,8 +52,7 @@ class Survey:
         images: Sequence[Vector],
         hints: Mapping[int, Hint] | None = None,
     ) -> None:
-        self.x = x
-        self.images = images
+        self.x, self.images = hollow((x, images))  # as the iterations overwrite the arrays
         self.size = size_of(x)
         self.real = real_type(x)
         self.ops = [*ops, *(form.op for form in forms or ())]
@@ -66,7 +65,8 @@ class Survey:
         #: Returns the k-th of a fixed series of random vectors, with entries of the order of 1.
         self.direction = cache(partial(probes.random_vector, size=self.size, dtype=self.real))
         self._probers = [
-            Prober(op, x, self.is_hermitian(j), self.direction) for j, op in enumerate(self.ops)
+            Prober(op, self.x, self.is_hermitian(j), self.direction)
+            for j, op in enumerate(self.ops)
         ]
 
     def holds_for(self, ops: Sequence[Linear], forms: Sequence[Form] | None, x: Vector) -> bool:

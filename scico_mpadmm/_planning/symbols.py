@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._control import is_traced
 from .._steps.invariant import Differences
-from .._steps.transforms import Axes, Transform, last_axes, paired
-from .._trees import is_single, numpy_for, on_device
+from .._steps.transforms import Axes, Symbol, Transform, last_axes, paired
+from .._trees import is_single, numpy_for, on_device, size_of, total
 from .._types import Array, Vector
 from .probes import Profile
 from .survey import Survey
@@ -20,14 +21,14 @@ class Symbols(NamedTuple):
     """A transform, and each term's symbol in it, which may be one number."""
 
     transform: Transform
-    values: Sequence[Array]
+    values: Sequence[Symbol]
 
 
-def unseen_frequencies(symbols: Sequence[Array]) -> Array | None:
+def unseen_frequencies(symbols: Sequence[Symbol]) -> Array | None:
     """Return where all symbols are zero but for round-off, or ``None`` if that is nowhere."""
     unseen: Array = np.array(True)
-    for values in sorted(symbols, key=np.size):
-        symbol = numpy_for(values).asarray(values)
+    for values in sorted(symbols, key=size_of):
+        symbol = total([numpy_for(values).asarray(term) for term in jax.tree.leaves(values)])
         unseen = unseen & (symbol <= _NOISE * np.finfo(symbol.dtype).eps * symbol.max())
         if not is_traced(unseen) and not unseen.any():
             return None
@@ -67,15 +68,12 @@ def cosine(survey: Survey, profiles: Sequence[Profile]) -> Symbols:
     x = survey.x
     axes = _coupled([profile.symbol for profile in profiles], x.ndim)
 
-    def symbol(j: int, periodic: Array) -> Array:
+    def symbol(j: int, periodic: Array) -> Symbol:
         if np.ndim(periodic) == 0:
             return periodic
-        whole: Array
-        if differences := _bare_edges(survey, j):
-            whole = differences.cosine_symbol(x)
-        else:
-            whole = _at_half_steps(periodic, x, axes)
-        return on_device(paired(whole, axes[-1], x.shape[axes[-1]]))
+        differences = _bare_edges(survey, j)
+        terms = differences.cosine_symbol(x) if differences else [_at_half_steps(periodic, x, axes)]
+        return on_device([paired(term, axes[-1], x.shape[axes[-1]]) for term in terms])
 
     if not axes:
         return fourier([profile.symbol for profile in profiles], x, x.ndim)

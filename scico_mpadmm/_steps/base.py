@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .._trees import cast, norm, pytree, ratio, total
 from .._types import PyTree, Vector, Weight
 from .accuracy import Pace
-from .terms import Form, LeastSquares, Linear, Term
+from .terms import Diagonal, Form, LeastSquares, Linear, Term
 
 #: Figures for the statistics, under the names that SCICO's solvers give them.
 Figures = dict[str, PyTree]
@@ -145,14 +145,26 @@ class Subproblem:
         """Return the quadratic terms: the penalties, and then those of the functional."""
         return [*self.penalties(targets, weights), *(self.f.forms or ())]
 
-    def pull(self) -> Vector | float:
-        """Return minus the gradient of a quadratic functional at zero."""
-        return total([0.0, *(form.pull() for form in self.f.forms or ())])
+    def right_hand_side(self) -> Callable[[Task], Vector]:
+        """Return a function that gives that of the normal equations.
+
+        A quadratic functional's part is computed now, unless that is as quick as reading it.
+        """
+        forms = self.f.forms or ()
+        stored = [form.pull() for form in forms if not isinstance(form.op, Diagonal)]
+
+        def of(task: Task) -> Vector:
+            pulls = [form.pull() for form in forms if isinstance(form.op, Diagonal)]
+            return cast(
+                total([self.adjoint(task.targets, task.weights), *stored, *pulls]), task.x.dtype
+            )
+
+        return of
 
     def hessian(self, weights: Sequence[Weight], x: Vector) -> Vector:
         """Apply the Hessian of the quadratic terms."""
         forms = self.forms([None] * len(weights), weights)
-        return cast(total([form.stiffness(form.image(x)) for form in forms]), x.dtype)
+        return cast(total([form.hessian(x) for form in forms]), x.dtype)
 
     def accuracy(self, weights: Sequence[Weight], x: Vector, rhs: Vector) -> Figures:
         """Return the relative residual of the normal equations, in both of SCICO's senses."""

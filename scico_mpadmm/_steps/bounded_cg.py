@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._control import branch, loop
-from .._trees import cast, inner, pytree, ratio, static
+from .._trees import inner, pytree, ratio, static
 from .._types import Count, Flag, Scalar, Vector
 from .accuracy import STRICT_TOL, Status, compliance, round_off
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
@@ -140,14 +140,14 @@ class BoundedCGStep(CarryingStep):
         )
 
     def bind(self, sub: Subproblem) -> Solve:
-        pull = sub.pull()
+        rhs_of = sub.right_hand_side()
 
         def solve(task: Task) -> Solution:
             weights = task.weights
             pace = None if self.strict else task.pace
             system = self.system(sub, task)
             memory = self.recall(system, task.x)
-            rhs = cast(sub.adjoint(task.targets, weights) + pull, task.x.dtype)
+            rhs = rhs_of(task)
             squared_rhs = inner(rhs, rhs)
             stiffnesses = self.preconditioner.stiffnesses(sub, weights).astype(squared_rhs.dtype)
             start = _start(system, task.x, memory, compliance(stiffnesses))

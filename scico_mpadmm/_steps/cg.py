@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._control import held_constant, is_traced, loop
-from .._trees import cast, inner, pytree, static
+from .._trees import inner, pytree, static
 from .._types import Count, Flag, Scalar, Vector, Weight
 from .accuracy import Status
 from .base import Figures, LinearMap, Solution, Solve, Step, Subproblem, Task
@@ -68,11 +68,11 @@ class CGStep(Step):
         return self.M or (lambda r: r)
 
     def bind(self, sub: Subproblem) -> Solve:
-        pull = sub.pull()
+        rhs_of = sub.right_hand_side()
 
         def solve(task: Task) -> Solution:
             hessian = partial(sub.hessian, task.weights)
-            rhs = cast(sub.adjoint(task.targets, task.weights) + pull, task.x.dtype)
+            rhs = rhs_of(task)
             start = held_constant(task.x if self.warm else task.x * 0)
             precondition = self.inverse(sub, task.weights, task.x)
 

@@ -8,11 +8,11 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from .._trees import cast, pytree, ratio, ravel, size_of, static, total, unravel
+from .._trees import mean, pytree, ratio, ravel, size_of, static, total, unravel
 from .._types import Array, Scalar, Vector, Weight
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
-from .terms import Diagonal
-from .transforms import Transform, in_fourier_domain, last_axes
+from .terms import Diagonal, is_number
+from .transforms import Symbol, Transform, in_fourier_domain, last_axes
 
 
 @pytree
@@ -36,11 +36,11 @@ class DirectStep(Step):
         return weights
 
     def bind(self, sub: Subproblem) -> Solve:
-        pull = sub.pull()
+        rhs_of = sub.right_hand_side()
 
         def solve(task: Task) -> Solution:
             weights = self.effective(task.weights)
-            rhs = cast(sub.adjoint(task.targets, weights) + pull, task.x.dtype)
+            rhs = rhs_of(task._replace(weights=weights))
             x = self.inverse(sub, task.weights, task.x)(rhs)
             if self.check:
                 figures = sub.accuracy(weights, x, rhs)
@@ -88,7 +88,7 @@ class SpectralStep(DirectStep):
     """
 
     transform: Transform = static()
-    symbols: Sequence[Array]
+    symbols: Sequence[Symbol]
     rows: Sequence[Vector | None]
 
     @property
@@ -165,21 +165,17 @@ def coefficients(
 ) -> list[Scalar]:
     """Return a number for each quadratic term: its weight, over that of its `rows`, on average."""
 
-    def mean(weight: Weight, measured: Vector | None) -> Scalar:
+    def average(weight: Weight, measured: Vector | None) -> Scalar:
         if measured is not None:
-            return jnp.mean(ravel(weight) / ravel(measured))
+            return mean(ravel(weight) / ravel(measured))
         if is_number(weight):
             return weight
-        return jnp.mean(ravel(weight))
+        return mean(weight)
 
-    return [*map(mean, weights, rows), *(form.scale for form in sub.f.forms or ())]
-
-
-def is_number(weight: Weight) -> bool:
-    """Tell whether a weight is one number for all rows."""
-    return isinstance(weight, int | float) or weight.shape == ()
+    return [*map(average, weights, rows), *(form.scale for form in sub.f.forms or ())]
 
 
-def weighted_sum(parts: Sequence[Array], factors: Sequence[Scalar]) -> jax.Array:
+def weighted_sum(parts: Sequence[Symbol], factors: Sequence[Scalar]) -> jax.Array:
     """Add up a part for each term, times its factor."""
-    return total([part * factor for part, factor in zip(parts, factors, strict=True)])
+    pairs = zip(parts, factors, strict=True)
+    return total([total(jax.tree.leaves(part)) * factor for part, factor in pairs])

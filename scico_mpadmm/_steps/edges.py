@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from .._trees import conjugate, inner, norm, random_direction, ratio, ravel, total, unravel
+from .._trees import conjugate, inner, mean, norm, random_direction, ratio, ravel, total, unravel
 from .._types import Vector
 from .terms import Domain, Slope
 
@@ -88,8 +88,8 @@ def moved_inside(domain: Domain, x: Vector) -> Vector:
 
     The way shrinks to round-off as the multipliers settle.
     """
-    mean = jnp.mean(ravel(x))
-    flat = jax.tree.map(lambda leaf: jnp.full_like(leaf, mean), x)
+    level = mean(x)
+    flat = jax.tree.map(lambda leaf: jnp.full_like(leaf, level), x)
     at_x = ravel(domain(x)[1])
     at_flat = ravel(domain(flat)[1])
     outside = at_x <= 0

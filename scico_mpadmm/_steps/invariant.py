@@ -1,5 +1,7 @@
 """The shift-invariant operators of imaging, whose Fourier symbols are known in closed form."""
 
+from itertools import product
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,32 +52,30 @@ class Differences(Invariant):
     def adjoint(self, y: Vector) -> Vector:
         return _sums(self, y)
 
+    def normal(self, x: Vector) -> Vector:
+        return _second_differences(self, x)
+
     def symbol(self, x: Vector) -> Array:
         last_axis = np.fft.fftfreq if x.dtype.kind == "c" else np.fft.rfftfreq
-        return self._at([*map(np.fft.fftfreq, x.shape[:-1]), last_axis(x.shape[-1])], x)
+        return total(self._at([*map(np.fft.fftfreq, x.shape[:-1]), last_axis(x.shape[-1])], x))
 
-    def cosine_symbol(self, x: Vector) -> np.ndarray:
-        """Return the diagonal that the DCT-II makes of the normal operator, unless `circular`."""
+    def cosine_symbol(self, x: Vector) -> list[np.ndarray]:
+        """Return the terms of the diagonal that the DCT-II makes of the normal operator."""
         return self._at([np.arange(length) / (2 * length) for length in x.shape], x)
 
-    def _at(self, frequencies: list[np.ndarray], x: Vector) -> np.ndarray:
-        """Return the sum of 4 sin²(π f) over the axes, with the length 1 along all others."""
+    def _at(self, frequencies: list[np.ndarray], x: Vector) -> list[np.ndarray]:
+        """Return 4 sin²(π f) for each of the axes, with the length 1 along all others."""
         grids = np.ix_(*frequencies)
         squares = [4 * np.sin(np.pi * grids[axis]) ** 2 for axis in sorted(self.axes)]
-        return total([square.astype(real_type(x)) for square in squares])
+        return [square.astype(real_type(x)) for square in squares]
 
 
 @jax.jit
 def _differences(op: Differences, x: Vector) -> Vector:
     def along(axis: int) -> jax.Array:
-        inner = _pad(x, axis, -1, 0) - _pad(x, axis, 0, -1)
-        rest = x.shape[axis] - 1
-        if op.circular:
-            wrapped = _pad(x, axis, 0, -rest) - _pad(x, axis, -rest, 0)
-            return _pad(inner, axis, 0, 1) + _pad(wrapped, axis, rest, 0)
-        if op.padded:
-            return _pad(inner, axis, 0, 1)
-        return inner
+        if not (op.circular or op.padded):
+            return _pad(x, axis, -1, 0) - _pad(x, axis, 0, -1)
+        return _neighbours(x, axis, 1, op.circular) - x
 
     differences = [along(axis) for axis in op.axes]
     return jnp.stack(differences) if op.stacked else BlockArray(differences)
@@ -84,15 +84,31 @@ def _differences(op: Differences, x: Vector) -> Vector:
 @jax.jit
 def _sums(op: Differences, y: Vector) -> Vector:
     def along(axis: int, v: jax.Array) -> jax.Array:
-        rest = v.shape[axis] - 1
         if op.circular:
-            return _pad(v, axis, 1, -1) + _pad(v, axis, -rest, rest) - v
+            return _neighbours(v, axis, -1, circular=True) - v
         if op.padded:
-            is_last = jax.lax.broadcasted_iota(np.int32, v.shape, axis) == rest
-            return _pad(v, axis, 1, -1) - jnp.where(is_last, 0, v)
+            return _pad(v, axis, 1, -1) - jnp.where(_is_at(v, axis, -1), 0, v)
         return _pad(v, axis, 1, 0) - _pad(v, axis, 0, 1)
 
     return total([along(axis, y[i]) for i, axis in enumerate(op.axes)])
+
+
+@jax.jit
+def _second_differences(op: Differences, x: jax.Array) -> jax.Array:
+    steps = product(op.axes, (-1, 1))
+    return total([x - _neighbours(x, axis, step, op.circular) for axis, step in steps])
+
+
+def _neighbours(x: jax.Array, axis: int, step: int, circular: bool) -> jax.Array:
+    """Return the next or the previous element of each. Unless `circular`, an edge is its own."""
+    edge, opposite = (-1, 0) if step > 0 else (0, -1)
+    beyond = jax.lax.index_in_dim(x, opposite, axis) if circular else x
+    return jnp.where(_is_at(x, axis, edge), beyond, _pad(x, axis, -step, step))
+
+
+def _is_at(x: jax.Array, axis: int, index: int) -> jax.Array:
+    """Tell which elements have this index along an axis."""
+    return jax.lax.broadcasted_iota(np.int32, x.shape, axis) == index % x.shape[axis]
 
 
 def _pad(x: jax.Array, axis: int, before: int, after: int) -> jax.Array:
@@ -117,6 +133,9 @@ class Circulant(Invariant):
 
     def adjoint(self, y: Vector) -> Vector:
         return _filter(self.spectrum, y, True)
+
+    def normal(self, x: Vector) -> Vector:
+        return _filter(self.symbol(x), x, False)
 
     def symbol(self, x: Vector) -> Array:
         return abs(numpy_for(self).asarray(self.spectrum)) ** 2

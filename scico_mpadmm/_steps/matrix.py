@@ -15,7 +15,7 @@ from .._control import branch, held_constant
 from .._trees import cast, pytree, ravel, size_of, static, total, unravel
 from .._types import Array, Vector, Weight
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
-from .direct import is_number
+from .terms import is_number
 
 #: The rounding errors of its diagonal entry that each pivot of a regular matrix exceeds.
 SMALLEST_PIVOT = 100
@@ -100,21 +100,21 @@ class MatrixStep(Step):
 
     def bind(self, sub: Subproblem) -> Solve:
         needs_rhs = self.check or not self.refine
-        pull = sub.pull() if needs_rhs else 0.0
+        rhs_of = sub.right_hand_side() if needs_rhs else None
 
         def solve(task: Task) -> Solution:
             x = task.x
             scales = _scales(sub, task.weights)
             memory = self._renewed(task.memory, scales, x)
             substitute = partial(self._substitute, scales, memory.factors)
-            if needs_rhs:
-                rhs = sub.adjoint(task.targets, task.weights) + pull
+            if rhs_of:
+                rhs = rhs_of(task)
             if self.refine:
                 forms = sub.forms(task.targets, task.weights)
                 residual = total([form.force(form.image(x)) for form in forms])
                 x = x + substitute(cast(residual, x.dtype))
             else:
-                x = substitute(cast(rhs, x.dtype))
+                x = substitute(rhs)
             if self.check:
                 return Solution(x, memory, sub.accuracy(task.weights, x, rhs))
             return Solution(x, memory)

@@ -6,11 +6,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from .._trees import pytree, ratio, ravel, static, unravel
+from .._trees import mean, pytree, ratio, ravel, static, unravel
 from .._types import Array, Vector, Weight
 from .base import LinearMap, Subproblem
 from .direct import coefficients, weighted_sum
-from .transforms import Transform
+from .transforms import Symbol, Transform
 
 
 @pytree
@@ -31,7 +31,7 @@ class Preconditioner:
         transform: That of the symbols.
     """
 
-    symbols: Sequence[Array]
+    symbols: Sequence[Symbol]
     diagonals: Sequence[Array]
     rows: Sequence[Vector | None]
     unseen: Array | None = None
@@ -43,8 +43,8 @@ class Preconditioner:
         diagonal = weighted_sum(self.diagonals, factors)
         if jnp.ndim(diagonal) == 0:
             return filtered
-        mean = jnp.mean(diagonal)
-        spread = jnp.sqrt(ratio(mean, jnp.where(diagonal > 0, diagonal, mean)))
+        usual = mean(diagonal)
+        spread = jnp.sqrt(ratio(usual, jnp.where(diagonal > 0, diagonal, usual)))
 
         def scale(r: Vector) -> Vector:
             return unravel(ravel(r) * spread, r)
@@ -54,7 +54,7 @@ class Preconditioner:
     def stiffnesses(self, sub: Subproblem, weights: Sequence[Weight]) -> jax.Array:
         """Return the mean curvature that each quadratic term gives to x."""
         pairs = zip(self.diagonals, coefficients(sub, weights, self.rows), strict=True)
-        return jnp.stack([jnp.mean(diagonal) * factor for diagonal, factor in pairs])
+        return jnp.stack([mean(diagonal) * factor for diagonal, factor in pairs])
 
     def _gain(self, symbol: jax.Array) -> jax.Array:
         largest = jnp.max(symbol)

@@ -10,7 +10,17 @@ import numpy as np
 import optax
 
 from .._control import loop
-from .._trees import blank, inner, norm, pytree, random_direction, ravel, select, static, total
+from .._trees import (
+    blank,
+    inner,
+    mean,
+    norm,
+    pytree,
+    random_direction,
+    select,
+    static,
+    total,
+)
 from .._types import Array, Count, Flag, PyTree, Vector, Weight
 from . import edges
 from .accuracy import MOST_STEPS, STRICT_TOL, Status, compliance, round_off
@@ -80,7 +90,7 @@ class QuasiNewtonStep(Step):
     def _stiffnesses(self, weights: Sequence[Weight]) -> jax.Array:
         """Return the mean curvature that each constraint gives to x."""
         pairs = zip(self.gains, weights, strict=True)
-        return jnp.stack([gain * jnp.mean(ravel(weight)) for gain, weight in pairs])
+        return jnp.stack([gain * mean(weight) for gain, weight in pairs])
 
     def _minimise(self, sub: Subproblem, slope: Slope, task: Task) -> tuple[Vector, Figures]:
         """Return the minimizer of the functional that has this `slope` plus the penalties."""

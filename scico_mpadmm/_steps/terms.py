@@ -13,6 +13,11 @@ from .._types import Array, PyTree, Scalar, Vector, Weight
 Image = PyTree
 
 
+def is_number(weight: Weight) -> bool:
+    """Tell whether a weight is one number for all rows."""
+    return is_single(weight) and jnp.ndim(weight) == 0
+
+
 class Linear:
     """A linear operator."""
 
@@ -22,6 +27,10 @@ class Linear:
     def adjoint(self, y: Vector) -> Vector:
         """Apply the adjoint."""
         raise NotImplementedError
+
+    def normal(self, x: Vector) -> Vector:
+        """Apply the operator and then its adjoint."""
+        return self.adjoint(self(x))
 
 
 @pytree
@@ -47,7 +56,7 @@ class Diagonal(Linear):
     @property
     def is_number(self) -> bool:
         """Whether it is a multiple of the identity."""
-        return is_single(self.values) and jnp.ndim(self.values) == 0
+        return is_number(self.values)
 
     def __call__(self, x: Vector) -> Vector:
         return x * self.values
@@ -103,6 +112,10 @@ class Form:
         """Return the Hessian times x."""
         raise NotImplementedError
 
+    def hessian(self, x: Vector) -> Vector:
+        """Return the same, given x itself."""
+        return self.stiffness(self.image(x))
+
     def force(self, image: Image) -> Vector:
         """Return minus the gradient at x."""
         raise NotImplementedError
@@ -149,6 +162,11 @@ class LeastSquares(Form):
 
     def stiffness(self, image: Image) -> Vector:
         return self.op.adjoint(self._weigh(image))
+
+    def hessian(self, x: Vector) -> Vector:
+        if self.weights is not None or not is_number(self.scale):
+            return super().hessian(x)
+        return self._weigh(self.op.normal(x))
 
     def force(self, image: Image) -> Vector:
         return self.stiffness(self._misfit(image))

@@ -1,17 +1,20 @@
 """Filtering an array in the domain of its Fourier transform or of its cosine transform."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._fusion import apart
 from .._trees import cast, numpy_for
 from .._types import Array
 
 Axes = tuple[int, ...]
+#: An array, or a list of arrays that broadcast to it and add up to it.
+Symbol = Array | list[Array]
 
 
 class Transform(NamedTuple):
@@ -69,24 +72,6 @@ def paired(symbol: Array, axis: int, length: int) -> Array:
     return xp.stack([xp.take(symbol, k % symbol.shape[axis], axis) for k in (low, -low)])
 
 
-class _Spectrum(NamedTuple):
-    """A complex array in two parts, on which XLA's loops run twice as fast as on the whole."""
-
-    real: jax.Array
-    imag: jax.Array
-
-    def times(self, factor: np.ndarray) -> "_Spectrum":
-        real = self.real * factor.real - self.imag * factor.imag
-        imag = self.real * factor.imag + self.imag * factor.real
-        return _Spectrum(real, imag)
-
-    def mixed(self, own: np.ndarray, opposite: np.ndarray, axis: int) -> "_Spectrum":
-        """Return at each k the value there times `own`, plus that at −k times `opposite`."""
-        length = self.real.shape[axis]
-        mirrored = _Spectrum(*(_taken(part, -np.arange(length) % length, axis) for part in self))
-        return _Spectrum(*map(jnp.add, self.times(own), mirrored.times(opposite)))
-
-
 def _cosine_filtered(gain: Array, x: jax.Array, axes: Axes) -> jax.Array:
     """Filter a real array by one real FFT of its own size each way (Makhoul, 1980).
 
@@ -100,42 +85,29 @@ def _cosine_filtered(gain: Array, x: jax.Array, axes: Axes) -> jax.Array:
         w = np.exp(-0.5j * np.pi * np.arange(count) / x.shape[axis])
         return w.astype(np.result_type(x.dtype, np.complex64)).reshape(-1, *[1] * (-1 - axis))
 
-    def filtered(values: jax.Array) -> jax.Array:
-        last_turns = turns(last, values.shape[last])
-        spectrum = _Spectrum(values.real, values.imag).times(last_turns)
+    def to_cosines(spectrum: jax.Array) -> jax.Array:
+        spectrum = _times(spectrum, turns(last, spectrum.shape[last]))
         for axis in others:
             w = turns(axis, x.shape[axis])
-            spectrum = spectrum.mixed(w / 2, w.conj() / 2, axis)
-        spectrum = _Spectrum(spectrum.real * gain[0], spectrum.imag * gain[1])
+            spectrum = _times(spectrum, w / 2) + _times(_mirrored(spectrum, axis), w.conj() / 2)
+        return jax.lax.complex(spectrum.real * gain[0], spectrum.imag * gain[1])
+
+    def filtered(spectrum: jax.Array) -> jax.Array:
+        # Each axis doubles the reads of a kernel, so from two on it pays to have one each way.
+        spectrum = apart(to_cosines, spectrum) if len(others) > 1 else to_cosines(spectrum)
         for axis in others:
-            w = turns(axis, x.shape[axis])
-            spectrum = spectrum.mixed(w.conj(), -1j * w.conj() * (w != 1), axis)
-        return jax.lax.complex(*spectrum.times(last_turns.conj()))
+            w = turns(axis, x.shape[axis]).conj()
+            spectrum = _times(spectrum, w) + _times(_mirrored(spectrum, axis), -1j * w * (w != 1))
+        return _times(spectrum, turns(last, spectrum.shape[last]).conj())
 
-    for axis in axes:
-        x = _sorted_by_parity(x, axis)
-    result = in_fourier_domain(filtered, x, axes)
-    for axis in axes:
-        result = _interleaved(result, axis)
-    return result
+    orders = {axis: _parity_order(x.shape[axis]) for axis in axes}
+    result = in_fourier_domain(filtered, _reordered(x, orders), axes)
+    return _reordered(result, {axis: np.argsort(order) for axis, order in orders.items()})
 
 
-def _sorted_by_parity(x: jax.Array, axis: int) -> jax.Array:
-    if axis != -1:
-        return _taken(x, _parity_order(x.shape[axis]), axis)
-    # Gathering whole rows is fast, and gathering single elements is not.
-    even = jax.lax.slice_in_dim(x, 0, None, 2, axis)
-    odd = jax.lax.slice_in_dim(x, 1, None, 2, axis)
-    return jnp.concatenate([even, jnp.flip(odd, axis)], axis)
-
-
-def _interleaved(x: jax.Array, axis: int) -> jax.Array:
-    """Undo :func:`_sorted_by_parity`."""
-    length = x.shape[axis]
-    if axis != -1 or length % 2:
-        return _taken(x, np.argsort(_parity_order(length)), axis)
-    even, odd = jnp.split(x, 2, axis)
-    return jnp.stack([even, jnp.flip(odd, axis)], axis).reshape(x.shape)
+def _times(a: jax.Array, b: np.ndarray) -> jax.Array:
+    """Multiply complex numbers in real arithmetic, which is twice as fast in XLA."""
+    return jax.lax.complex(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
 
 
 def _parity_order(length: int) -> np.ndarray:
@@ -143,11 +115,21 @@ def _parity_order(length: int) -> np.ndarray:
     return np.concatenate([positions[::2], positions[1::2][::-1]])
 
 
-def _taken(x: jax.Array, positions: np.ndarray, axis: int) -> jax.Array:
-    """Return ``take(x, positions, axis)``, for a permutation."""
-    if axis == -1 or x.ndim + axis == 0:
-        return jnp.take(x, positions, axis, mode="clip")
+def _reordered(x: jax.Array, orders: Mapping[int, np.ndarray]) -> jax.Array:
+    """Permute several axes in one pass."""
+    positions = [orders.get(axis, np.arange(x.shape[axis])) for axis in last_axes(x.ndim)]
+    indices = jnp.meshgrid(*(v.astype(np.int32) for v in positions), indexing="ij")
+    every = tuple(range(x.ndim))
+    elements = jax.lax.GatherDimensionNumbers((), every, every)
+    return jax.lax.gather(
+        x, jnp.stack(indices, -1), elements, (1,) * x.ndim, mode="promise_in_bounds"
+    )
+
+
+def _mirrored(x: jax.Array, axis: int) -> jax.Array:
+    """Return at each index k of an axis before the last what is at −k."""
+    length = x.shape[axis]
     # Along an inner axis XLA would transpose the array, so it is given one list of rows.
-    starts = jnp.arange(math.prod(x.shape[:axis]), dtype=np.int32) * x.shape[axis]
-    rows = (starts[:, None] + positions.astype(np.int32)).ravel()
+    starts = np.arange(math.prod(x.shape[:axis])) * length
+    rows = (starts[:, None] + -np.arange(length) % length).ravel().astype(np.int32)
     return jnp.take(x.reshape(-1, *x.shape[axis + 1 :]), rows, 0, mode="clip").reshape(x.shape)

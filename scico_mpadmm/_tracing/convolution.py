@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 
+from .._fusion import apart
 from .._types import Array
 
 _MOST_TERMS = 64  # of one fused sum: each takes a millisecond or two to compile
@@ -43,8 +44,11 @@ def is_plain(
 def by_shifts(parameters: Mapping[str, Any], x: Array, kernel: Array) -> jax.Array:
     """Return what ``conv_general_dilated`` does, for arguments that pass :func:`is_plain`."""
     widths = [(before, after, 0) for before, after in parameters["padding"]]
-    taps = jnp.asarray(kernel)[0, 0]
     padded = jax.lax.pad(x[0, 0], np.zeros((), x.dtype), widths)
+    return apart(_correlated, padded, jnp.asarray(kernel)[0, 0])[None, None]
+
+
+def _correlated(padded: jax.Array, taps: jax.Array) -> jax.Array:
     shape = [length - width + 1 for length, width in zip(padded.shape, taps.shape, strict=True)]
     # A loop runs over the first axes of the kernel, and each of its passes sums over the others.
     looped = next(n for n in range(taps.ndim) if math.prod(taps.shape[n:]) <= _MOST_TERMS)
@@ -60,4 +64,4 @@ def by_shifts(parameters: Mapping[str, Any], x: Array, kernel: Array) -> jax.Arr
         return total, None
 
     corners = jnp.array(list(np.ndindex(taps.shape[:looped])), np.int32)
-    return jax.lax.scan(add, jnp.zeros(shape, x.dtype), corners)[0][None, None]
+    return jax.lax.scan(add, jnp.zeros(shape, padded.dtype), corners)[0]

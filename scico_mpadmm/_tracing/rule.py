@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,8 @@ from .._core.state import State
 from .._methods import keeps_up
 from .._trees import is_numeric, pytree, static
 from .._types import Count, Flag, PyTree
-from ..rules import Iteration, Rule
+from ..rules import Auto, Iteration, Rule
+from ..rules._auto import when_due
 from ..rules._names import is_automatic, is_shipped, rule_name
 from .part import Part, Plain, Request
 from .parts import Parts
@@ -27,11 +29,18 @@ class Shipped:
 
     rule: Rule = static()
 
+    @property
+    def sketches(self) -> bool:
+        return type(self.rule) is Auto
+
     def due(self, k: Count, memory: PyTree) -> Flag:
         return self.rule.due(k, memory)
 
     def update(self, it: Iteration, memory: PyTree) -> tuple[jax.Array, PyTree]:
-        return _ask(self.rule, it, memory)
+        if type(self.rule) is not Auto:
+            return _ask(self.rule, it, memory)
+        rho, following = when_due(self.rule, it, memory)
+        return rho.astype(it.rho.dtype), following
 
 
 @pytree
@@ -40,6 +49,7 @@ class Foreign:
 
     part: Part | Plain
     uses_operators: bool = static()
+    sketches: ClassVar[bool] = False
 
     def due(self, k: Count, memory: PyTree) -> Flag:
         return True

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 
+from .._trees import summed
 from .._types import Array, Flag
 from . import convolution
 from .derivatives import GUARDED
@@ -74,9 +75,11 @@ class Template:
 
     @functools.cached_property
     def has_loops(self) -> bool:
-        """Whether it has control flow, or a primitive of our own, such as a projector."""
+        """Whether it has control flow, a scatter, or a primitive of our own such as a projector."""
         return any(
-            step.bodies or not hasattr(jax.lax, f"{step.primitive.name}_p")
+            step.bodies
+            or step.primitive is jax.lax.scatter_p
+            or not hasattr(jax.lax, f"{step.primitive.name}_p")
             for step in self.block.instructions
         )
 
@@ -86,12 +89,15 @@ class Template:
         return any(name in _CALLBACKS for name in _primitive_names(self.block))
 
     @functools.cached_property
+    def runs_python(self) -> bool:
+        """Whether it does so in any way, if only to print."""
+        names = _primitive_names(self.block)
+        return any(name.startswith("debug_") or "callback" in name for name in names)
+
+    @functools.cached_property
     def is_formula(self) -> bool:
         """Whether it takes a set number of operations, and runs no code besides."""
-        names = _primitive_names(self.block)
-        return not any(
-            name == "while" or name.startswith("debug_") or "callback" in name for name in names
-        )
+        return not self.runs_python and "while" not in _primitive_names(self.block)
 
     def evaluate(
         self, constants: Sequence[Array], *args: Array, replaced: Replacements | None = None
@@ -124,6 +130,8 @@ class Template:
                 answer = [GUARDED[step.primitive.name](*values)]
             elif self.substitutes and convolution.is_plain(step.primitive, step.parameters, values):
                 answer = [convolution.by_shifts(step.parameters, *values)]
+            elif _is_sum_of_floats(step.primitive, values):
+                answer = [summed(values[0], step.parameters["axes"])]
             elif factorises(step.primitive):
                 answer = [row_major(v) for v in _bind(step, [row_major(v) for v in values])]
             else:
@@ -137,6 +145,10 @@ def _primitive_names(block: Block) -> Iterator[str]:
         yield step.primitive.name
         for body in step.bodies:
             yield from _primitive_names(body)
+
+
+def _is_sum_of_floats(primitive: Primitive, values: Sequence[Array]) -> bool:
+    return primitive is jax.lax.reduce_sum_p and jnp.issubdtype(values[0].dtype, np.inexact)
 
 
 def _bind(step: Instruction, values: Sequence[Array]) -> Sequence[Array]:

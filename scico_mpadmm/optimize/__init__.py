@@ -3,6 +3,7 @@
 `_admm` and `_multiconstraint` only check their `_arguments` and state their problem. The rest is
 in a chain of base classes, each of which adds one thing:
 
+- `_custody` notes which arrays have been read, and so must not be overwritten
 - `_attributes` keeps SCICO's attributes in step with the solver's `_progress`, through a `_reading`
 - `_transformed` iterates inside JAX's transformations
 - `_reports` tells of the solver without changing it, and saves and loads a `_checkpoint`

@@ -27,17 +27,15 @@ from .._trees import numpy_for, on_device, real_type
 from .._types import Array, Flag, Scalar, Vector, Weight
 from ..rules._names import Penalty, as_rule
 from ._arguments import RhoList, left_out_of, parse_jit, parse_rho
+from ._custody import ITERATES, Custody, Watched
 from ._progress import Progress
 from ._reading import Iterates, Reading, read
 
 #: What an iteration or a checkpoint replaces.
-_STATE = (
-    *("x", "z_list", "z_list_old", "u_list", "rho_list", "itnum", "converged"),
-    *("_progress", "_given_options", "_terms"),
-)
+_STATE = *ITERATES, "rho_list", "itnum", "converged", "_progress", "_given_options", "_terms"
 
 
-class Attributes(HookedADMM):
+class Attributes(Watched, HookedADMM):
     """Carries the state between the public attributes and the algorithm.
 
     Each call reads the attributes afresh, so whatever the user assigns, in a callback or between
@@ -67,6 +65,7 @@ class Attributes(HookedADMM):
         self._reader = Reader(trusting=self._jit is True)
         self._reader.configure(options.substitutes)
         self._birthplace = Birthplace()
+        self._custody = Custody()
 
     def _start(self, statement: Statement, rho_list: RhoList) -> Plan:
         """Make the first plan, and set the penalties that it starts with."""
@@ -210,6 +209,7 @@ class Attributes(HookedADMM):
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
         """Undo what the block did to the state if it is interrupted or fails."""
+        self._custody.release()
         saved = {name: copy_of(getattr(self, name)) for name in _STATE}
         records = len(self.itstat_object.iterations)
         try:

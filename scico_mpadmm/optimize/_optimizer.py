@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NoReturn, Self
 
+import jax
 import numpy as np
 
 from .._adapt import columns
 from .._adapt.data import check_data
 from .._checks import integer, warn
-from .._core.engine import Batch
+from .._core.engine import Batch, expendable
 from .._core.iteration import Wanted, iterate
+from .._core.state import State
 from .._core.stopping import ConvergenceWarning, least_tolerance
 from .._methods import overridden
 from .._planning.plan import Plan
@@ -21,6 +23,7 @@ from .._steps.accuracy import Status
 from .._steps.generic import SciPyStep
 from .._types import Vector
 from ..rules._names import rule_name
+from ._custody import ITERATES, Unseen, signals_held_back
 from ._multipliers import remember
 from ._reading import Reading
 from ._reports import Reporting
@@ -30,6 +33,7 @@ class AdaptiveADMM(Reporting):
     """Base class of the optimizers. A subclass states its problem in ``_state_problem``."""
 
     _warned: frozenset[str] = frozenset()
+    _runs_python = False  # in each iteration, as the problem was last read
 
     def step(self) -> None:
         """Perform one iteration, and update the penalty parameters.
@@ -37,10 +41,11 @@ class AdaptiveADMM(Reporting):
         As in SCICO, this neither advances ``itnum`` nor records statistics.
         """
         self._reader.parts.suspect()
-        with self._all_or_nothing():
-            if self._is_transformed():
+        if self._is_transformed():
+            with self._all_or_nothing():
                 self._step_transformed()
-            else:
+        elif not self._iterate_in_place(1, recorded=False):
+            with self._all_or_nothing():
                 self._advance(1, with_figures=False)
 
     def solve(self, callback: Callable[[Self], None] | None = None) -> Vector:
@@ -67,8 +72,10 @@ class AdaptiveADMM(Reporting):
         self.timer.start()
         try:
             while self.itnum < end and self._progress.finite and not self.converged:
-                with self._all_or_nothing():
-                    self._iterate(1 if callback else end - self.itnum)
+                most = 1 if callback else end - self.itnum
+                if not self._iterate_in_place(most):
+                    with self._all_or_nothing():
+                        self._iterate(most)
                 if callback:
                     self._call_back(callback)
             if self._progress.finite:
@@ -77,6 +84,83 @@ class AdaptiveADMM(Reporting):
             self.timer.stop()
         self.itstat_object.end()
         return self.minimizer()
+
+    def _iterate_in_place(self, most: int, recorded: bool = True) -> bool:
+        """Perform up to `most` iterations that overwrite the state. Tell whether there were any.
+
+        They cannot be undone. So one that runs Python, or that fails, is left to `_advance`.
+        """
+        if self._runs_python or not self._is_watched():
+            return False
+        with signals_held_back():
+            with self._custody.lock:
+                unseen = self._custody.release()
+                expressions = self._known_columns() if recorded else ()
+                if expressions is None or (recorded and overridden(self, "step")):
+                    return False
+                began = self.timer.elapsed()
+                batch = self._advance_in_place(most, recorded, unseen)
+            if batch is None:
+                return False
+            last = self.itnum + len(batch.rho) - 1
+            if recorded:
+                self._record(expressions, batch, began)
+        assert self._progress.plan is not None
+        self._judge(self._progress.plan, batch, last)
+        return True
+
+    @solvers_settings()
+    def _advance_in_place(self, most: int, with_figures: bool, unseen: Unseen) -> Batch | None:
+        """Perform up to `most` sound iterations, and overwrite the arrays that are `unseen`."""
+        with self._all_or_nothing():
+            reading = self._prepare()
+        if self._runs_python:
+            return None
+        plan = reading.plan
+        job = reading.job(self._jit)._replace(state=None)
+        del reading  # which would keep the old arrays beside their copies
+        job = job._replace(state=self._state_to_overwrite(unseen))
+        try:
+            batch = self._engine.run(
+                job, Wanted(plan.options.figures, np.bool_(with_figures)), most
+            )
+        except BaseException:
+            self._go_back_to(job.state)  # which a failed compilation has left as it was
+            raise
+        if not len(batch.rho):
+            self._go_back_to(batch.state)
+            return None
+        batch = self._in_scicos_terms(plan, batch)
+        self._commit(plan, batch)
+        self._custody.keep(batch.state)
+        return batch
+
+    def _state_to_overwrite(self, unseen: Unseen) -> State:
+        """Take the state away from the solver, with copies of all but the `unseen` arrays."""
+        leaves, structure = jax.tree.flatten(self._progress.state)
+        self._progress = replace(self._progress, state=None)
+        self.__dict__.update(dict.fromkeys(ITERATES))
+        try:
+            for i in range(len(leaves)):  # one at a time, so that each original can be freed
+                if unseen.pop(id(leaves[i]), None) is None:
+                    leaves[i] = expendable(leaves[i])
+        except BaseException:
+            self._go_back_to(jax.tree.unflatten(structure, leaves))
+            raise
+        return jax.tree.unflatten(structure, leaves)
+
+    def _go_back_to(self, state: State) -> None:
+        self._progress = self._progress.at(state)
+        self._publish(state)
+
+    def _record(self, expressions: Sequence[str], batch: Batch, began: float) -> None:
+        """Count the iterations of `batch`, and add them to the statistics."""
+        rows = columns.rows(expressions, batch, self.itnum, began, self.timer.elapsed())
+        try:
+            for row in rows:
+                self.itstat_object.insert(row)
+        finally:
+            self.itnum += len(batch.rho)
 
     def _iterate(self, most: int) -> None:
         """Perform between one and `most` iterations, and record their statistics."""
@@ -87,11 +171,7 @@ class AdaptiveADMM(Reporting):
             self._advance(1, with_figures=False)
         else:
             began = self.timer.elapsed()
-            batch = self._advance(most)
-            for row in columns.rows(expressions, batch, self.itnum, began, self.timer.elapsed()):
-                self.itstat_object.insert(row)
-            self.itnum += len(batch.rho)
-            return
+            return self._record(expressions, self._advance(most), began)
         self.itstat_object.insert(self.itstat_insert_func(self))
         self._reader.parts.suspect()
         self.itnum += 1
@@ -106,17 +186,24 @@ class AdaptiveADMM(Reporting):
             with solvers_settings():
                 batch = self._engine.conclude(before.state, reading.job(self._jit))
                 if not self._takes_back(before, batch):
+                    self._judge(reading.plan, batch, self.itnum)
                     return self._commit(reading.plan, batch)
             self._run_users_step()
 
+    def _prepare(self) -> Reading:
+        """Take in the attributes, for the iterations that follow."""
+        reading = self._accept(self._read())
+        if misfits := [choice.misfit for choice in reading.plan.steps if choice.misfit]:
+            trouble = f"does not fit the problem, so it leads to another minimizer: {misfits[0]}"
+            self._complain(reading.plan, trouble)
+        self._runs_python = not self._jit or reading.may_run_users_code or reading.calls_back
+        return reading
+
     @solvers_settings()
     def _advance(self, most: int, with_figures: bool = True) -> Batch:
-        """Perform between one and `most` iterations."""
-        reading = self._accept(self._read())
+        """Perform between one and `most` iterations, and leave the old state valid."""
+        reading = self._prepare()
         plan = reading.plan
-        if misfits := [choice.misfit for choice in plan.steps if choice.misfit]:
-            trouble = f"does not fit the problem, so it leads to another minimizer: {misfits[0]}"
-            self._complain(plan, trouble)
         wanted = Wanted(plan.options.figures, np.bool_(with_figures))
         batch = self._engine.advance(reading.job(self._jit), wanted, most)
         if user_debugs_nans() and not batch.verdict.finite:
@@ -125,11 +212,17 @@ class AdaptiveADMM(Reporting):
             self._reader.parts.suspect()
         if self._takes_back(reading, batch):
             return self._advance(most, with_figures)
-        if not isinstance(plan.problem.x.step, SciPyStep):  # which reports in SCICO's terms
+        batch = self._in_scicos_terms(plan, batch)
+        self._judge(plan, batch, self.itnum + len(batch.rho) - 1)
+        self._commit(plan, batch)
+        return batch
+
+    def _in_scicos_terms(self, plan: Plan, batch: Batch) -> Batch:
+        """Report on the x-step as SCICO's solvers do."""
+        if not isinstance(plan.problem.x.step, SciPyStep):  # which does so itself
             blocked = columns.status_of(batch) is Status.BLOCKED
             self._progress = replace(self._progress, blocked=blocked)
             batch = columns.as_scicos(batch)
-        self._commit(plan, batch)
         if self._x_solver:
             self._x_solver.publish(batch.figures)
         return batch
@@ -161,8 +254,7 @@ class AdaptiveADMM(Reporting):
         raise FloatingPointError(f"NaN or Inf value encountered in iteration {self.itnum}.")
 
     def _commit(self, plan: Plan, batch: Batch) -> None:
-        """Write the outcome of some iterations to the attributes, unless it is an error."""
-        self._judge(plan, batch)
+        """Write the outcome of some iterations to the attributes."""
         given = self._progress.rho
         self._progress = self._progress.after(batch)
         self._publish(batch.state)
@@ -172,10 +264,9 @@ class AdaptiveADMM(Reporting):
             self.rho_list = self._progress.rho.tolist()
         self.converged = bool(batch.verdict.converged and batch.verdict.finite)
 
-    def _judge(self, plan: Plan, batch: Batch) -> None:
-        """Raise an error for, warn of, or make a note of whatever went wrong in `batch`."""
+    def _judge(self, plan: Plan, batch: Batch, index: int) -> None:
+        """Raise an error for, warn of, or note what went wrong in the last iteration of `batch`."""
         verdict = batch.verdict
-        index = self.itnum + len(batch.rho) - 1
         x_step = plan.steps[0].reason
         if "failure" in batch.figures:
             self._complain(plan, f"failed: {batch.figures['failure'][0]}")

@@ -63,6 +63,11 @@ class Reading(NamedTuple):
         """Whether an iteration calls any function whose effects are not known."""
         return bool(obstacle(self.plan.problem, self.policy))
 
+    @property
+    def calls_back(self) -> bool:
+        """Whether its compiled program calls Python, which may fail part of the way through."""
+        return any(part.template.runs_python for part in parts_in((self.plan.problem, self.policy)))
+
     def with_rule(self) -> Reading:
         """Put the rule into the policy, and its memory into the state."""
         rule = self.plan.options.rule

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import number
-from .._trees import norm, numpy_for, select
+from .._fusion import in_one_kernel
+from .._trees import inner, numpy_for, select
 from .._types import Array, Count, Flag, PyTree
 from ._base import Needs, Rule, rescale
-from ._evidence import Moves, evidence, is_swamped, least_seen, stiffness
-from ._record import Blocks, Iteration
+from ._evidence import Measured, Moves, evidence, is_swamped, least_seen, stiffness
+from ._record import Blocks, Iteration, dots, is_per_row
 from ._sketch import blank_sketches, sketched
 
 # The constants were chosen on the benchmark's tuned kinds, where each may change by a fifth
@@ -111,10 +112,9 @@ class Auto(Rule):
     def renew(self, it: Iteration, memory: Memory) -> Memory:
         """Start afresh if the problem's scale has changed, and otherwise only update more often."""
         sketches = {name: getattr(memory, name) for name in _SKETCHES}  # large, and best left alone
-        none: dict[str, PyTree] = dict.fromkeys(_SKETCHES, Blocks([]))
-        fresh = self.init(it)._replace(**none)
+        fresh = _without_sketches(self.init(it))
         xp = numpy_for(fresh, memory)
-        memory = jax.tree.map(xp.asarray, memory._replace(**none))
+        memory = jax.tree.map(xp.asarray, _without_sketches(memory))
         k = fresh.start
         woken = memory._replace(start=k - np.int32(_WOKEN_AGE), due=k, spent=fresh.spent)
         is_old = k - memory.start > _OLD
@@ -129,81 +129,107 @@ class Auto(Rule):
         return k >= memory.due
 
     def update(self, it: Iteration, memory: Memory) -> tuple[jax.Array, Memory]:
-        it = sketched(it)
-        age = it.k - memory.start
-        first = select(age == 0, it.Bz_old, memory.first)
-        anchor = select(age <= _ANCHOR_AGE, it.Bz, memory.anchor)
-        whole_way, way = _ways(it, first, anchor)
-        asked = evidence(it, _steady_moves(it, memory, age), way, at_the_start=age <= _DOUBTING)
-        searching = age < _SEARCHING
-
-        change = jnp.clip(asked, -_LARGEST_CHANGE, _LARGEST_CHANGE)
-        change = _damped(change, memory)
-        length = jnp.minimum(_WHOLE_WAY * whole_way, _LATER_WAY * way)
-        later = _cautious(change, it, memory) - _relief(it, asked, length)
-        change = jnp.where(searching, change, _leashed(later, it, memory, age))
-        change = self._affordable(_permitted(change, it, age), memory)
-
-        replaced = _trusts_the_guess(it, asked, age) & _is_free(it) & ~jnp.isnan(_typical(it))
-        rho = jnp.where(replaced, _typical(it), rescale(it.rho, jnp.exp(change)))
-        change = jnp.where(replaced, 0, change)
-        following = memory._replace(
-            y=it.y,
-            Bz=it.Bz,
-            done=it.k,
-            due=it.k + _wait(age, replaced.any()),
-            spent=memory.spent + jnp.abs(change),
-            change=change,
-            found=jnp.where(searching | _is_still_falling(change, it, memory), rho, memory.found),
-            first=first,
-            anchor=anchor,
-        )
-        return select(self.due(it.k, memory), (rho, following), (it.rho, memory))
-
-    def _affordable(self, change: jax.Array, memory: Memory) -> jax.Array:
-        """Keep the sum of all changes within the budget, and skip those that are too small."""
-        largest = _SHARE_OF_BUDGET * (self.budget - memory.spent)
-        change = jnp.clip(change, -largest, largest)
-        return jnp.where(jnp.abs(change) > _SMALLEST_CHANGE, change, 0)
+        return select(self.due(it.k, memory), when_due(self, it, memory), (it.rho, memory))
 
 
-def _ways(it: Iteration, first: Blocks, anchor: Blocks) -> tuple[jax.Array, jax.Array]:
-    """Return how far x has come since the `first` B z, and since the `anchor`.
+def when_due(rule: Auto, it: Iteration, memory: Memory) -> tuple[jax.Array, Memory]:
+    """Return what ``rule.update`` does, in an iteration in which the rule is known to be due."""
+    it = sketched(it)
+    age = it.k - memory.start
+    first = select(age == 0, it.Bz_old, memory.first)
+    anchor = select(age <= _ANCHOR_AGE, it.Bz, memory.anchor)
+    dy, dz = it.y - it.y_old, it.Bz - it.Bz_old
+    y_since, z_since = it.y - memory.y, it.Bz - memory.Bz
+    ways = it.y, it.Bz, dy, dz, y_since, z_since, it.Bz - first, it.Bz - anchor
+    products = dots([*zip(ways, ways, strict=True), (y_since, dy), (z_since, dz)])
+    squares_of_x = inner(it.x, it.x), inner(it.x - it.x_old, it.x - it.x_old)
+
+    def decide(products: list[list[jax.Array]]) -> tuple[jax.Array, Memory]:
+        *squares, along_y, along_z = map(jnp.hstack, products)
+        free = True if it.held is None else ~it.held
+        given = it.k, it.rho, _typical(it), free, 1 if it.gains is None else it.gains
+        of_x = jnp.sqrt(squares_of_x[0]), squares_of_x[1] > 0
+        measured = Measured(*given, *of_x, *map(jnp.sqrt, squares), along_y, along_z)
+        return _decided(rule, measured, _without_sketches(memory))
+
+    rho, following = decide(products) if is_per_row(it.y) else in_one_kernel(decide, products)
+    return rho, following._replace(y=it.y, Bz=it.Bz, first=first, anchor=anchor)
+
+
+def _decided(rule: Auto, it: Measured, memory: Memory) -> tuple[jax.Array, Memory]:
+    """Return the next penalties, and the next memory but for its sketches."""
+    age = it.k - memory.start
+    whole_way, way = _ways(it)
+    asked = evidence(it, _steady_moves(it, memory, age), way, at_the_start=age <= _DOUBTING)
+    searching = age < _SEARCHING
+
+    change = jnp.clip(asked, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+    change = _damped(change, memory)
+    length = jnp.minimum(_WHOLE_WAY * whole_way, _LATER_WAY * way)
+    later = _cautious(change, it, memory) - _relief(it, asked, length)
+    change = jnp.where(searching, change, _leashed(later, it, memory, age))
+    change = _affordable(_permitted(change, it, age), rule.budget - memory.spent)
+
+    replaced = _trusts_the_guess(it, asked, age) & it.free & ~jnp.isnan(it.typical)
+    rho = jnp.where(replaced, it.typical, rescale(it.rho, jnp.exp(change)))
+    change = jnp.where(replaced, 0, change)
+    return rho, memory._replace(
+        done=it.k,
+        due=it.k + _wait(age, replaced.any()),
+        spent=memory.spent + jnp.abs(change),
+        change=change,
+        found=jnp.where(searching | _is_still_falling(change, it, memory), rho, memory.found),
+    )
+
+
+def _without_sketches(memory: Memory) -> Memory:
+    none: dict[str, PyTree] = dict.fromkeys(_SKETCHES, Blocks([]))
+    return memory._replace(**none)
+
+
+def _affordable(change: jax.Array, budget: Array) -> jax.Array:
+    """Keep the sum of all changes within what is left of the budget, and skip the smallest."""
+    largest = _SHARE_OF_BUDGET * budget
+    change = jnp.clip(change, -largest, largest)
+    return jnp.where(jnp.abs(change) > _SMALLEST_CHANGE, change, 0)
+
+
+def _ways(it: Measured) -> tuple[jax.Array, jax.Array]:
+    """Return how far x has come since the first B z, and since the anchor.
 
     Those tell the size of a move that matters, wherever the zero of x lies.
     """
-    whole = jnp.minimum((it.Bz - first).norm(), _LONGEST_WAY * it.Bz.norm())
-    later = jnp.minimum((it.Bz - anchor).norm(), whole)
+    whole = jnp.minimum(it.from_first, _LONGEST_WAY * it.Bz)
+    later = jnp.minimum(it.from_anchor, whole)
     return least_seen(it, whole), least_seen(it, later)
 
 
-def _steady_moves(it: Iteration, memory: Memory, age: Count) -> Moves:
+def _steady_moves(it: Measured, memory: Memory, age: Count) -> Moves:
     """Return the last moves or, once the search is over, the mean ones since the last update.
 
     Oscillation and the x-step's errors move u and z alike at any penalty, and would let it wander
     until x stalls. They cancel in the mean. If that is the larger, it is out of date.
     """
-    last = Moves((it.y - it.y_old).norm() / it.rho, (it.Bz - it.Bz_old).norm())
+    last = Moves(it.dy / it.rho, it.dz)
     span = jnp.asarray(it.k - memory.done, it.rho.dtype)
-    du = jnp.fmin(last.du, (it.y - memory.y).norm() / it.rho / span)
-    dz = jnp.fmin(last.dz, (it.Bz - memory.Bz).norm() / span)
+    du = jnp.fmin(last.du, it.y_since / it.rho / span)
+    dz = jnp.fmin(last.dz, it.z_since / span)
     return select(age >= _SEARCHING, Moves(du, dz), last)
 
 
-def _cautious(change: jax.Array, it: Iteration, memory: Memory) -> jax.Array:
+def _cautious(change: jax.Array, it: Measured, memory: Memory) -> jax.Array:
     """Scale a change by how far the last move agrees with all since the last update, from 0 to 1.
 
     Moves that do not add up are noise, and a penalty that followed them would never settle.
     """
-    dy, dz = it.y - it.y_old, it.Bz - it.Bz_old
-    last = dy.dot(dy) / it.rho + dz.dot(dz) * it.rho
-    along = (it.y - memory.y).dot(dy) / it.rho + (it.Bz - memory.Bz).dot(dz) * it.rho
+    last = it.dy**2 / it.rho + it.dz**2 * it.rho
+    along = it.along_y / it.rho + it.along_z * it.rho
     span = jnp.asarray(it.k - memory.done, along.dtype)
     steadiness = jnp.nan_to_num(jnp.clip(along.sum() / (span * last.sum()), 0, 1), nan=1)
     return steadiness * jnp.where(change > 0, change, _LATE_FALL * change)
 
 
-def _relief(it: Iteration, asked: jax.Array, length: jax.Array) -> jax.Array:
+def _relief(it: Measured, asked: jax.Array, length: jax.Array) -> jax.Array:
     """Return how far to draw down a penalty that holds a move of this `length` back too hard.
 
     The ratio is content while y and z creep equally fast, but only z's progress shows in x. Clear
@@ -218,7 +244,7 @@ def _damped(change: jax.Array, memory: Memory) -> jax.Array:
     return jnp.where(change * memory.change < 0, _REVERSAL * change, change)
 
 
-def _leashed(change: jax.Array, it: Iteration, memory: Memory, age: Count) -> jax.Array:
+def _leashed(change: jax.Array, it: Measured, memory: Memory, age: Count) -> jax.Array:
     """Keep a penalty near what the search found, by a bound that widens without end.
 
     An x-step that is cut short can ask for a higher penalty at every update, and one that drifts
@@ -229,7 +255,7 @@ def _leashed(change: jax.Array, it: Iteration, memory: Memory, age: Count) -> ja
     return jnp.clip(change, jnp.minimum(-length - away, 0), jnp.maximum(length - away, 0))
 
 
-def _is_still_falling(change: jax.Array, it: Iteration, memory: Memory) -> jax.Array:
+def _is_still_falling(change: jax.Array, it: Measured, memory: Memory) -> jax.Array:
     """Tell which penalties have fallen fast ever since the search, and so have not yet arrived.
 
     The same is not granted to a rise, which a problem with no feasible point asks for without end.
@@ -237,33 +263,28 @@ def _is_still_falling(change: jax.Array, it: Iteration, memory: Memory) -> jax.A
     return (change < -_FAST) & (it.rho == memory.found)
 
 
-def _permitted(change: jax.Array, it: Iteration, age: Count) -> jax.Array:
+def _permitted(change: jax.Array, it: Measured, age: Count) -> jax.Array:
     """Drop the changes of held penalties, and those that would feed on themselves.
 
     While the x-step leaves x where it was, the multipliers grow at any penalty, and a higher one
     makes the x-step stall the more. So none rises then. And none falls into round-off. The first
     iteration moves from wherever z was put, so it changes nothing.
     """
-    x_moved = norm(it.x - it.x_old) > 0
-    is_safe = jnp.where(change > 0, x_moved, ~is_swamped(it))
-    return jnp.where(_is_free(it) & (age > 0) & is_safe, change, 0)
+    is_safe = jnp.where(change > 0, it.x_moved, ~is_swamped(it))
+    return jnp.where(it.free & (age > 0) & is_safe, change, 0)
 
 
-def _trusts_the_guess(it: Iteration, asked: jax.Array, age: Count) -> jax.Array:
+def _trusts_the_guess(it: Measured, asked: jax.Array, age: Count) -> jax.Array:
     """Tell whether a start is far from its typical penalty, and the iterates point that way too."""
-    distance = jnp.log(_typical(it) / it.rho)
+    distance = jnp.log(it.typical / it.rho)
     is_far = jnp.abs(distance) > math.log(_FAR)
-    return (age <= _DOUBTING) & jnp.any(_is_free(it) & is_far & (asked * distance > _CONVINCING))
+    return (age <= _DOUBTING) & jnp.any(it.free & is_far & (asked * distance > _CONVINCING))
 
 
 def _wait(age: Count, restarted: jax.Array) -> jax.Array:
     """Return the number of iterations until the next update."""
     shortest = jnp.where((age == 0) & ~restarted, 1, _SHORTEST_WAIT)
     return jnp.maximum(_SPACING * (age + 1), shortest).astype(np.int32)
-
-
-def _is_free(it: Iteration) -> Flag:
-    return True if it.held is None else ~it.held
 
 
 def _typical(it: Iteration) -> Array:

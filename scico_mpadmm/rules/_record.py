@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .._trees import inner
+from .._trees import inner, inners
 from .._types import Array, Vector, Weight
 
 
@@ -76,6 +76,14 @@ class Blocks:
 def is_per_row(blocks: Blocks) -> bool:
     """Tell whether each element of the arrays is a constraint of its own."""
     return blocks.tree_flatten()[1]
+
+
+def dots(pairs: Sequence[tuple[Blocks, Blocks]]) -> list[list[jax.Array]]:
+    """Return about ``a.dot(b)`` for each pair, in pieces that are yet to be joined."""
+    if is_per_row(pairs[0][0]):
+        return [[a.dot(b)] for a, b in pairs]
+    by_operator = [inners([(a[j], b[j]) for a, b in pairs]) for j, _ in enumerate(pairs[0][0])]
+    return [list(pieces) for pieces in zip(*by_operator, strict=True)]
 
 
 def like(blocks: Blocks, arrays: Iterable[Vector]) -> Blocks:

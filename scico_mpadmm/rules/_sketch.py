@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._fusion import disguised
 from .._types import Array
 from ._record import Blocks, Iteration, is_per_row
 
@@ -22,11 +23,19 @@ _MIXERS = (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)  # the shifts and factors 
 
 
 def sketched(it: Iteration) -> Iteration:
-    """Return the record with sketches for the multipliers and for B z."""
+    """Return the record with sketches for the multipliers and for B z. `y_old` may be one."""
     if is_per_row(it.y):  # so that each element needs its own figures
         return it
-    y, y_old, Bz, Bz_old = jax.tree.map(sketch, (it.y, it.y_old, it.Bz, it.Bz_old))
+    y, Bz, Bz_old = jax.tree.map(sketch, (it.y, it.Bz, it.Bz_old))
+    y_old = jax.tree.map(
+        lambda old, new: old if old.shape == new.shape else sketch(old), it.y_old, y
+    )
     return replace(it, y=y, y_old=y_old, Bz=Bz, Bz_old=Bz_old)
+
+
+def gains_from_sketches(blocks: Blocks) -> bool:
+    """Tell whether any of the sketches is smaller than its array."""
+    return not is_per_row(blocks) and any(a.size >= _SMALLEST for a in jax.tree.leaves(blocks))
 
 
 def blank_sketches(blocks: Blocks) -> Blocks:
@@ -48,7 +57,8 @@ def sketch(array: Array) -> Array:
 def _folded(array: Array) -> jax.Array:
     length = _length(array)
     tiles = jnp.pad(array.ravel(), (0, _FOLD * length - array.size)).reshape(-1, _FOLD, _WIDTH)
-    hashes = jnp.arange(1, length + 1, dtype=np.uint32).reshape(-1, 1, _WIDTH)
+    counter = jnp.arange(1, length + 1, dtype=np.uint32).reshape(-1, 1, _WIDTH)
+    hashes = disguised(counter, 1)  # or XLA takes seconds to compute them while it compiles
     for shift, factor in _MIXERS:
         hashes = (hashes ^ (hashes >> shift)) * np.uint32(factor)
     bits = np.uint32(1) << np.arange(_FOLD, dtype=np.uint32)[None, :, None]

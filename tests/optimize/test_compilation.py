@@ -73,9 +73,9 @@ def test_equal_problems_share_a_program_and_leave_no_arrays(monkeypatch):
         gc.collect()
         return sum(array.size >= y.size for array in jax.live_arrays())
 
-    first, before, programs = run(0.2), live(), engine.programs_for().run._cache_size()
+    first, before, programs = run(0.2), live(), engine.program_for()._cache_size()
     assert all(sp.distance(run(value), first) > 0.1 for value in (0.4, 0.7))
-    assert engine.programs_for().run._cache_size() == programs > 0 and live() == before
+    assert engine.program_for()._cache_size() == programs > 0 and live() == before
 
 
 def test_listening_to_jax_does_not_keep_a_problem_from_compiling(compilations):

@@ -1,0 +1,58 @@
+"""Steering which arrays XLA stores, and which it computes again wherever they are used.
+
+None of this changes a value. If a compiler ignores it, that costs only time and memory.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jax.experimental import xla_metadata
+
+from ._control import is_traced
+from ._types import Flag, PyTree
+
+T = TypeVar("T")
+
+_HINTED = (0, 8), (0, 11)  # the first and last JAX whose XLA has been tried with these hints
+
+
+def apart(function: Callable[..., jax.Array], *args: PyTree) -> jax.Array:
+    """Return ``function(*args)``, with both its arguments and its result stored.
+
+    XLA counts any sum of products as cheap, however long, and would repeat it for each use.
+    """
+    if not (is_traced(args) and _takes_hints()):
+        return function(*args)
+    return xla_metadata.set_xla_metadata(jax.jit(function)(*args), inlineable="false")
+
+
+def in_one_kernel(function: Callable[..., T], *args: PyTree) -> T:
+    """Return ``function(*args)``, which is plain arithmetic on a few numbers with no loop in it.
+
+    XLA would compile a kernel for each result, and for each quotient that is used twice.
+    """
+    if not (is_traced(args) and _takes_hints() and jax.device_count() == 1):
+        return function(*args)
+    results = jax.jit(lambda: function(*args))()
+    return xla_metadata.set_xla_metadata(results, inlineable="false", xla_cpu_small_call="true")
+
+
+def _takes_hints() -> bool:
+    return jax.default_backend() == "cpu" and _HINTED[0] <= jax.__version_info__[:2] <= _HINTED[1]
+
+
+def disguised(tree: T, times: int) -> T:
+    """Return `tree`, such that XLA shares no work between it and any other number of `times`."""
+    for _ in range(times):
+        tree = jax.lax.optimization_barrier(tree)
+    return tree
+
+
+def overwriting(function: Callable[[T], T], tree: T, true: Flag) -> T:
+    """Return ``function(tree)`` in the memory of `tree`, given a truth that XLA cannot foresee.
+
+    It is a loop of one pass, since a loop's values keep their place.
+    """
+    start = true, tree
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (False, function(c[1])), start)[1]
