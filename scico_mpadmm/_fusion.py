@@ -3,7 +3,9 @@
 None of this changes a value. If a compiler ignores it, that costs only time and memory.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
@@ -15,10 +17,11 @@ from ._types import Flag, PyTree
 T = TypeVar("T")
 
 _HINTED = (0, 8), (0, 11)  # the first and last JAX whose XLA has been tried with these hints
+_is_own_program = ContextVar("is_own_program", default=False)
 
 
 def apart(function: Callable[..., jax.Array], *args: PyTree) -> jax.Array:
-    """Return ``function(*args)``, with both its arguments and its result stored.
+    """Return ``function(*args)``, with its arguments and its result stored in memory.
 
     XLA counts any sum of products as cheap, however long, and would repeat it for each use.
     """
@@ -27,14 +30,26 @@ def apart(function: Callable[..., jax.Array], *args: PyTree) -> jax.Array:
     return xla_metadata.set_xla_metadata(jax.jit(function)(*args), inlineable="false")
 
 
-def in_one_kernel(function: Callable[..., T], *args: PyTree) -> T:
-    """Return ``function(*args)``, which is plain arithmetic on a few numbers with no loop in it.
+@contextmanager
+def own_program() -> Iterator[None]:
+    """Say that what is traced in this block goes to XLA as it is, through no transformation."""
+    token = _is_own_program.set(True)
+    try:
+        yield
+    finally:
+        _is_own_program.reset(token)
 
-    XLA would compile a kernel for each result, and for each quotient that is used twice.
+
+def in_one_kernel(function: Callable[[], T]) -> T:
+    """Return ``function()``, which is plain arithmetic on a few numbers.
+
+    XLA would compile a kernel for each result, and for each quotient that is used twice. It aborts
+    if such a kernel has a loop, or an input that no result needs. A derivative or a second device
+    could bring those in, so there the hint is not given.
     """
-    if not (is_traced(args) and _takes_hints() and jax.device_count() == 1):
-        return function(*args)
-    results = jax.jit(lambda: function(*args))()
+    if not (_is_own_program.get() and _takes_hints() and jax.device_count() == 1):
+        return function()
+    results = jax.jit(function)()
     return xla_metadata.set_xla_metadata(results, inlineable="false", xla_cpu_small_call="true")
 
 
@@ -49,10 +64,11 @@ def disguised(tree: T, times: int) -> T:
     return tree
 
 
-def overwriting(function: Callable[[T], T], tree: T, true: Flag) -> T:
-    """Return ``function(tree)`` in the memory of `tree`, given a truth that XLA cannot foresee.
+def overwriting(function: Callable[[T], T], tree: T, condition: Flag) -> T:
+    """Replace `tree` by ``function(tree)`` in its own memory, if `condition` holds.
 
-    It is a loop of one pass, since a loop's values keep their place.
+    It is a loop of one pass, since a loop's values keep their place. So even a condition that
+    always holds must be one that XLA cannot foresee.
     """
-    start = true, tree
+    start = condition, tree
     return jax.lax.while_loop(lambda c: c[0], lambda c: (False, function(c[1])), start)[1]

@@ -27,6 +27,7 @@ T = TypeVar("T")
 _SHAPES_KEPT = 64  # many more than one problem has
 _TERMS = 4096  # of one sum, whose round-off is then about 1e-6 at worst in single precision
 _ROUGH_TERMS = 2**16  # the same for a round-off of 1e-4
+_SHORT_STACK = 4  # arrays, as of the differences along each axis
 _THREADED = 2**20  # elements, from which on a sum gains from several threads
 
 
@@ -115,6 +116,16 @@ def _real_product(p: Array, q: Array) -> Array:
     if jnp.iscomplexobj(p) and jnp.iscomplexobj(q):
         return p.real * q.real + p.imag * q.imag
     return p.real * q.real
+
+
+def difference(a: Vector, b: Vector) -> PyTree:
+    """Return ``a - b`` for a norm to be taken, with any short stack of arrays split up.
+
+    Within a sum, XLA does not vectorise the stacking.
+    """
+    if not (is_single(a) and a.shape == b.shape and a.ndim > 1 and len(a) <= _SHORT_STACK):
+        return a - b
+    return [*map(jnp.subtract, jnp.unstack(a), jnp.unstack(b))]
 
 
 def norm(a: PyTree) -> jax.Array:

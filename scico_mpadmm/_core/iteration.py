@@ -27,7 +27,7 @@ from .._fusion import overwriting
 from .._steps.accuracy import Pace
 from .._steps.base import Figures, Solution, Solve, Subproblem, Task, operators_only
 from .._steps.terms import Image, Term
-from .._trees import is_finite, is_single, norm, pytree, select, static, summed
+from .._trees import difference, is_finite, norm, pytree, select, static, summed
 from .._types import Array, Flag, PyTree, Scalar, Vector, Weight
 from ..rules import Blocks
 from ..rules._sketch import blank_sketches, gains_from_sketches, sketch
@@ -43,7 +43,6 @@ from .stopping import is_optimal, relative_residuals
 T = TypeVar("T")
 
 _EASE_IN = 8  # iterations; relaxing the first, large moves would overshoot
-_SHORT_STACK = 4  # arrays, as of the differences along each axis
 _RISE = 1.07  # of a penalty towards its goal, in each iteration: tenfold in 34
 
 
@@ -258,16 +257,9 @@ def objective(terms: Sequence[Term], points: Sequence[Vector], images: Sequence[
 
 def primal_residual(problem: Problem, state: State, images: Sequence[Image]) -> jax.Array:
     """Return SCICO's primal residual."""
-    Ax, rest = problem.Ax(images), problem.minus_c(problem.Bz(state.z))
-    residual = problem.blocks(map(_sum_by_parts, Ax, rest))
+    Ax, rest = problem.Ax(images), resting_images(problem, state)
+    residual = problem.blocks(map(difference, Ax, rest))
     return jnp.sqrt(summed(state.rho * residual.dot(residual)))
-
-
-def _sum_by_parts(a: Vector, b: Vector) -> PyTree:
-    """Add two vectors, and split any short stack, which XLA would not vectorise within a sum."""
-    if not (is_single(a) and is_single(b) and a.ndim > 1 and len(a) <= _SHORT_STACK):
-        return a + b
-    return [*map(jnp.add, jnp.unstack(a), jnp.unstack(jnp.broadcast_to(b, a.shape)))]
 
 
 def dual_residual(problem: Problem, state: State) -> jax.Array:

@@ -27,7 +27,7 @@ class Ending(NamedTuple):
 
     Attributes:
         state: The last state.
-        verdict: The verdict on it.
+        verdict: The verdict on it. It counts as settled if any iteration has.
         table: A row for each iteration: the ``FIGURES``, NaN where not computed, and then the
             penalties.
     """
@@ -52,6 +52,7 @@ def run(
         new, verdict, figures = iterate(problem, policy, wanted, old, solvers)
         row = _row(figures, old.rho)
         table = jax.lax.dynamic_update_slice_in_dim(last.table, row, old.k - state.k, 0)
+        verdict = verdict._replace(settled=verdict.settled | last.verdict.settled)
         return Ending(typed_as(new, old), verdict, table)
 
     def go_on(last: Ending) -> Flag:

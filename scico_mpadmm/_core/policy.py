@@ -87,7 +87,7 @@ class Policy:
 
     @property
     def in_place(self) -> bool:
-        """Whether the iterations overwrite their state, in a compiled loop that is not differentiated."""
+        """Whether the iterations overwrite their state, in a loop that is not differentiated."""
         return self.wary is not None
 
     def without_rule(self) -> Policy:

@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 
 from .._control import is_traced
 from .._steps.terms import Linear
+from .._steps.transforms import Symbol
 from .._trees import is_single, magnitudes, numpy_for, on_device, ravel, real_type, size_of, unravel
 from .._types import Array, PyTree, Vector
 
@@ -45,7 +46,7 @@ class Profile(NamedTuple):
 
     mean: Array
     diagonal: Array
-    symbol: Array
+    symbol: Symbol
     is_diagonal: bool = False
     is_circulant: bool = False
     proved: bool = False

@@ -20,6 +20,7 @@ from .._core.policy import Scale
 from .._core.problem import deal
 from .._core.state import Rows
 from .._steps.terms import Hermitian
+from .._steps.transforms import terms_of
 from .._tracing.part import is_formula
 from .._trees import hollow, is_single, magnitudes, numpy_for, on_device, ravel, size_of, unravel
 from .._types import Array, PyTree, Vector
@@ -194,7 +195,8 @@ def _way_to_minimizer(variable: Variable, survey: Survey, start: Vector) -> _Siz
 def _peak_gain(survey: Survey, j: int, gain: _Size) -> Array:
     """Return the gain on a smooth x, which for a blur or a projector is far above the typical."""
     symbol = survey.profile(j, survey.weights(j)).symbol
-    return numpy_for(symbol, gain).maximum(ravel(symbol)[0] ** 0.5, gain)
+    at_zero = sum(ravel(term)[0] for term in terms_of(symbol))
+    return numpy_for(symbol, gain).maximum(at_zero**0.5, gain)
 
 
 def _rise(variable: Variable, survey: Survey, length: _Size) -> _Size:

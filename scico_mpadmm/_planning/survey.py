@@ -15,7 +15,19 @@ from .._control import at_once, held_constant, is_traced
 from .._core.state import Rows
 from .._steps.invariant import Differences, Invariant
 from .._steps.terms import Dense, Diagonal, Form, Hermitian, LeastSquares, Linear
-from .._trees import hollow, magnitudes, numpy_for, ravel, real_type, same, size_of, unravel
+from .._steps.transforms import Symbol, terms_of
+from .._trees import (
+    cast,
+    hollow,
+    magnitudes,
+    numpy_for,
+    ravel,
+    real_type,
+    same,
+    size_of,
+    total,
+    unravel,
+)
 from .._types import Array, PyTree, Vector, Weight
 from . import probes
 from .probes import Prober, Profile
@@ -158,7 +170,7 @@ class Survey:
         weights = [*rows, *map(self.weights, self._forms)]
         return [self.profile(j, weights[j], ndims) for j in self.terms]
 
-    def impulse_symbol(self, j: int, ndims: int) -> Array:
+    def impulse_symbol(self, j: int, ndims: int) -> Symbol:
         """Return the symbol that SCICO's FFT solvers take a term's unweighted operator to have."""
         profile = self.profile(j, None, ndims)
         if profile.is_circulant and profile.proved:
@@ -254,10 +266,13 @@ class Survey:
         return Profile(mean, diagonal.astype(self.real), mean)
 
     def _of_invariant(self, op: Invariant) -> Profile:
-        symbol = op.symbol(self.x).astype(self.real)
-        line = symbol.reshape(-1, symbol.shape[-1]).mean(axis=0)
-        left_out = self.x.shape[-1] - line.size  # of a real x, which mirror those from 1 on
-        mean = numpy_for(line).append(line, line[1 : 1 + left_out]).mean().astype(self.real)
+        def mean_of(term: Array) -> Array:
+            line = term.reshape(-1, term.shape[-1]).mean(axis=0)
+            left_out = self.x.shape[-1] - line.size  # of a real x, which mirror those from 1 on
+            return numpy_for(line).append(line, line[1 : 1 + left_out]).mean()
+
+        symbol = cast(op.symbol(self.x), self.real)
+        mean = total([*map(mean_of, terms_of(symbol))]).astype(self.real)
         return Profile(mean, mean, symbol, is_circulant=op.circular, proved=True)
 
     def _is_convolution(self, j: int, ndims: int) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._control import is_traced
 from .._steps.invariant import Differences
-from .._steps.transforms import Axes, Symbol, Transform, last_axes, paired
+from .._steps.terms import is_number
+from .._steps.transforms import Axes, Symbol, Transform, last_axes, paired, terms_of
 from .._trees import is_single, numpy_for, on_device, size_of, total
 from .._types import Array, Vector
 from .probes import Profile
@@ -28,14 +29,14 @@ def unseen_frequencies(symbols: Sequence[Symbol]) -> Array | None:
     """Return where all symbols are zero but for round-off, or ``None`` if that is nowhere."""
     unseen: Array = np.array(True)
     for values in sorted(symbols, key=size_of):
-        symbol = total([numpy_for(values).asarray(term) for term in jax.tree.leaves(values)])
+        symbol = total([numpy_for(values).asarray(term) for term in terms_of(values)])
         unseen = unseen & (symbol <= _NOISE * np.finfo(symbol.dtype).eps * symbol.max())
         if not is_traced(unseen) and not unseen.any():
             return None
     return unseen
 
 
-def fourier(symbols: Sequence[Array], x: Vector, ndims: int) -> Symbols:
+def fourier(symbols: Sequence[Symbol], x: Vector, ndims: int) -> Symbols:
     """Keep, of Fourier symbols along the last `ndims` axes, only the axes that they couple."""
     if not is_single(x):
         return Symbols(Transform(()), symbols)
@@ -44,15 +45,17 @@ def fourier(symbols: Sequence[Array], x: Vector, ndims: int) -> Symbols:
     if axes and x.dtype.kind != "c":
         kept[axes[-1]] = x.shape[axes[-1]] // 2 + 1
 
-    def cut(symbol: Array) -> Array:
-        return symbol[(..., *(slice(kept.get(axis)) for axis in range(-symbol.ndim, 0)))]
+    def cut(term: Array) -> Array:
+        if np.ndim(term) == 0:
+            return term
+        return on_device(term[(..., *(slice(kept.get(axis)) for axis in range(-term.ndim, 0)))])
 
-    return Symbols(Transform(axes), [on_device(cut(s)) if np.ndim(s) else s for s in symbols])
+    return Symbols(Transform(axes), jax.tree.map(cut, list(symbols)))
 
 
 def is_mirrored(survey: Survey, profiles: Sequence[Profile]) -> bool:
     """Tell whether differences stop at the edges, and no other term reaches round them."""
-    wraps = any(profile.is_circulant and np.ndim(profile.symbol) for profile in profiles)
+    wraps = any(profile.is_circulant and not is_number(profile.symbol) for profile in profiles)
     return not wraps and any(_bare_edges(survey, j) for j in survey.terms)
 
 
@@ -68,11 +71,14 @@ def cosine(survey: Survey, profiles: Sequence[Profile]) -> Symbols:
     x = survey.x
     axes = _coupled([profile.symbol for profile in profiles], x.ndim)
 
-    def symbol(j: int, periodic: Array) -> Symbol:
-        if np.ndim(periodic) == 0:
+    def symbol(j: int, periodic: Symbol) -> Symbol:
+        if is_number(periodic):
             return periodic
         differences = _bare_edges(survey, j)
-        terms = differences.cosine_symbol(x) if differences else [_at_half_steps(periodic, x, axes)]
+        if differences:
+            terms = differences.cosine_symbol(x)
+        else:
+            terms = [_at_half_steps(term, x, axes) for term in terms_of(periodic)]
         return on_device([paired(term, axes[-1], x.shape[axes[-1]]) for term in terms])
 
     if not axes:
@@ -88,9 +94,10 @@ def _bare_edges(survey: Survey, j: int) -> Differences | None:
     return op if is_bare and isinstance(op, Differences) and not op.circular else None
 
 
-def _coupled(symbols: Sequence[Array], ndims: int) -> Axes:
+def _coupled(symbols: Sequence[Symbol], ndims: int) -> Axes:
     """Return those of the last `ndims` axes along which any symbol may vary."""
-    return tuple(a for a in last_axes(ndims) if any(_may_vary(symbol, a) for symbol in symbols))
+    terms = jax.tree.leaves(symbols)
+    return tuple(a for a in last_axes(ndims) if any(_may_vary(term, a) for term in terms))
 
 
 def _may_vary(symbol: Array, axis: int) -> bool:

@@ -23,8 +23,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from .._trees import inner, ratio, total
+from .._trees import difference, inner, ratio, total
 from .._types import Count, Flag, Vector, Weight
+from .terms import is_number
 
 #: The relative residual of a step that must meet a fixed tolerance, if the user has given none. It
 #: is that of the prox of ``SquaredL2Loss``, and about where SciPy's L-BFGS-B ends.
@@ -62,8 +63,7 @@ class Pace(NamedTuple):
 
     def allowed_error(self, images: Sequence[Vector], weights: Sequence[Weight]) -> jax.Array:
         """Return the square of σ m, for an x with these images."""
-        moves = [image - rest for image, rest in zip(images, self.rest, strict=False)]
-        squared = total([inner(v * w, v) for v, w in zip(moves, weights, strict=True)])
+        squared = total([*map(_squared_distance, images, self.rest, weights)])
         return jnp.where(self.convex, _SHARE**2 * self.fading(squared.dtype) * squared, 0)
 
     def squared_extent(self, weights: Sequence[Weight], stiffnesses: jax.Array) -> jax.Array:
@@ -74,6 +74,13 @@ class Pace(NamedTuple):
     def fading(self, real: DTypeLike) -> jax.Array:
         """Return a factor that starts at 1, and whose sum over all iterations is finite."""
         return (1 + jnp.asarray(self.age, real) / _PATIENCE) ** -_FADE
+
+
+def _squared_distance(a: Vector, b: Vector, weight: Weight) -> jax.Array:
+    if not is_number(weight):
+        return inner((a - b) * weight, a - b)
+    way = difference(a, b)
+    return weight * inner(way, way)
 
 
 def compliance(stiffnesses: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """Preconditioned CG that runs until its error is small enough."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._control import branch, loop
-from .._trees import inner, pytree, ratio, static
+from .._trees import inner, pytree, ratio, select, static
 from .._types import Count, Flag, Scalar, Vector
 from .accuracy import STRICT_TOL, Status, compliance, round_off
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
-from .carried import CarryingStep, Memory, System, as_blocks, carried
+from .carried import CarryingStep, Memory, System, carried
 from .cg import CGStep
 from .preconditioner import Preconditioner
-from .terms import Image
+from .terms import Image, completed
 
 # The calls in which CG is also run the other way, with or without the preconditioner: the first,
-# one after the penalties have changed most, and then few enough to cost 3%.
+# one after the penalties have changed most, and then few enough to cost 6%.
 _EARLY_CONTEST = 8
 _CONTEST_PERIOD = 32
 _UNROLLED_TOL = 1e-6  # of a derivative's equations, for which the iteration gives no bound
@@ -59,43 +60,25 @@ class _Run(NamedTuple):
         """Drop the arrays that only a further step would need."""
         return self._replace(residual=None, direction=None)
 
-
-class _Start(NamedTuple):
-    """Where each run of CG begins: at a `share` of the last move, which is in `memory`.
-
-    It is kept while CG runs, so it holds no array that a run can make for itself.
-    """
-
-    memory: Memory
-    share: jax.Array
-    residual: Vector
-    squared_residual: jax.Array
-    compliance: jax.Array
-
-    def run(self) -> _Run:
-        last = self.memory.move, self.memory.move_images
-        move, move_images = jax.tree.map(lambda v: v * self.share, last)
-        zero = jnp.zeros_like(self.share)
-        return _Run(
-            steps=np.int32(0),
-            move=move,
-            move_images=move_images,
-            residual=self.residual,
-            squared_residual=self.squared_residual,
-            direction=jax.tree.map(jnp.zeros_like, move),
-            rz=zero,
-            progress=zero,
-            compliance=self.compliance,
-            solved=np.False_,
-        )
+    def summary(self) -> "_Run":
+        """Drop all arrays."""
+        return self.ended()._replace(move=None, move_images=[])
 
 
 class _Contest(NamedTuple):
-    """The number of runs of CG so far, the best of them, and whether that was preconditioned."""
+    """Runs of CG for one call.
+
+    Attributes:
+        runs: How many there have been.
+        last: The last.
+        preconditioned: Whether that was.
+        first: The summary of the first.
+    """
 
     runs: Count
-    best: _Run
+    last: _Run
     preconditioned: Flag
+    first: _Run
 
 
 @pytree
@@ -150,27 +133,26 @@ class BoundedCGStep(CarryingStep):
             rhs = rhs_of(task)
             squared_rhs = inner(rhs, rhs)
             stiffnesses = self.preconditioner.stiffnesses(sub, weights).astype(squared_rhs.dtype)
-            start = _start(system, task.x, memory, compliance(stiffnesses))
-            goal = self._squared_goal(task, stiffnesses, squared_rhs, start)
             precondition = self.inverse(sub, weights, task.x)
 
-            def is_solved(run: _Run) -> jax.Array:
+            def is_solved(run: _Run, goal: jax.Array) -> jax.Array:
                 solved = run.squared_residual <= goal
                 if pace is None:
                     return solved
-                images = jax.tree.map(jnp.add, memory.images, run.move_images)
-                images = system.images(task.x + run.move, images)
-                in_blocks = pace._replace(rest=as_blocks(sub, pace.rest))
-                allowed = in_blocks.allowed_error(images, as_blocks(sub, weights))
+                known = jax.tree.map(jnp.add, memory.images, run.move_images)[: len(sub.ops)]
+                images = completed(sub.penalties(task.targets, weights), task.x + run.move, known)
+                allowed = pace.allowed_error(images, weights)
                 return solved | (run.compliance * run.squared_residual <= allowed)
 
             def run_cg(preconditioned: Flag, most: Count) -> _Run:
                 def scaled(r: Vector) -> Vector:
                     return branch(preconditioned, lambda: precondition(r), lambda: r)
 
-                return _iterate(system, scaled, is_solved, most, start.run())
+                start = _start(system, task.x, memory, compliance(stiffnesses))
+                goal = self._squared_goal(task, stiffnesses, squared_rhs, start.squared_residual)
+                return _iterate(system, scaled, partial(is_solved, goal=goal), most, start)
 
-            _, run, preconditioned = _contest(run_cg, start, self.most)
+            run, preconditioned = _contest(run_cg, memory, squared_rhs, self.most)
             images = jax.tree.map(jnp.add, memory.images, run.move_images)
             x = task.x + run.move
             steps = jnp.where(preconditioned, run.steps, -run.steps)
@@ -185,7 +167,7 @@ class BoundedCGStep(CarryingStep):
         return solve
 
     def _squared_goal(
-        self, task: Task, stiffnesses: jax.Array, squared_rhs: jax.Array, start: _Start
+        self, task: Task, stiffnesses: jax.Array, squared_rhs: jax.Array, squared_first: jax.Array
     ) -> jax.Array:
         """Return the squared residual that is small enough however little the iteration moves."""
         real = squared_rhs.dtype
@@ -200,21 +182,36 @@ class BoundedCGStep(CarryingStep):
             # The right-hand side itself grows with any level under the data.
             squared_seen = stiffnesses.sum() ** 2 * pace.squared_extent(task.weights, stiffnesses)
             goal = squared_tolerance(self.tol, squared_seen) * pace.fading(real) ** 2
-            goal = jnp.minimum(goal, _CUT**2 * start.squared_residual)
-            squared_size = jnp.where(pace.age == 0, start.squared_residual, squared_rhs)
+            goal = jnp.minimum(goal, _CUT**2 * squared_first)
+            squared_size = jnp.where(pace.age == 0, squared_first, squared_rhs)
             fixed = squared_tolerance(jnp.where(self.tol > 0, self.tol, STRICT_TOL), squared_size)
             goal = jnp.where(pace.convex, goal, fixed)
         return jnp.maximum(goal, round_off(real) ** 2 * squared_rhs)
 
 
-def _start(system: System, x: Vector, memory: Memory, compliance: jax.Array) -> _Start:
+def _start(system: System, x: Vector, memory: Memory, compliance: jax.Array) -> _Run:
     """Repeat as much of the last move as helps, which needs no costly operator to be applied."""
     images = system.images(x, memory.images)
     moved = system.images(memory.move, memory.move_images)
     share = ratio(system.descent(images, moved), system.dot(moved, moved))
     share = jnp.clip(share, -1, 1)  # a larger one would magnify the round-off in the images
     residual = system.residual(jax.tree.map(lambda a, b: a + b * share, images, moved))
-    return _Start(memory, share, residual, inner(residual, residual), compliance)
+    move, move_images = jax.tree.map(lambda v: v * share, (memory.move, memory.move_images))
+    return _unstarted(memory, share)._replace(
+        move=move,
+        move_images=move_images,
+        residual=residual,
+        squared_residual=inner(residual, residual),
+        direction=jax.tree.map(jnp.zeros_like, move),
+        compliance=compliance,
+    )
+
+
+def _unstarted(memory: Memory, like: jax.Array) -> _Run:
+    """Return the end of a run of no steps, whose numbers have the type of `like`."""
+    move, move_images = jax.tree.map(jnp.zeros_like, (memory.move, memory.move_images))
+    zero = jnp.zeros_like(like)
+    return _Run(np.int32(0), move, move_images, None, zero, None, zero, zero, zero, np.False_)
 
 
 def _iterate(
@@ -257,33 +254,33 @@ def _iterate(
     return loop(go_on, advance, start).ended()
 
 
-def _contest(run_cg: Callable[[Flag, Count], _Run], start: _Start, most: int) -> _Contest:
-    """Run CG in the way that it last ran.
+def _contest(
+    run_cg: Callable[[Flag, Count], _Run], memory: Memory, like: jax.Array, most: int
+) -> tuple[_Run, Flag]:
+    """Run CG in the way that it last ran. Return the run, and whether it was preconditioned.
 
-    If a contest is due it then runs the other way, for no more steps, and the better run is kept.
-    Both are passes of one loop, to be compiled only once.
+    If a contest is due it then runs the other way, for no more steps. If that loses, the first run
+    is repeated, which is rare enough not to keep its arrays for. All are passes of one loop, to be
+    compiled only once.
     """
-    memory = start.memory
     scheduled = (memory.calls == _EARLY_CONTEST) | (memory.calls % _CONTEST_PERIOD == 0)
 
     def run_next(contest: _Contest) -> _Contest:
-        best = contest.best
-        is_rival = contest.runs > 0
-        preconditioned = contest.preconditioned ^ is_rival
-        run = run_cg(preconditioned, jnp.where(is_rival, best.steps, most))
-        better = jnp.where(preconditioned, _helps(run, best), ~_helps(best, run))
-        winner, way = branch(
-            ~is_rival | better,
-            lambda: (run, preconditioned),
-            lambda: (best, contest.preconditioned),
-        )
-        return _Contest(contest.runs + 1, winner, way)
+        is_rival = contest.runs == 1
+        preconditioned = (memory.steps > 0) ^ is_rival
+        run = run_cg(preconditioned, jnp.where(is_rival, contest.first.steps, most))
+        first = select(is_rival, contest.first, run.summary())
+        return _Contest(contest.runs + 1, run, preconditioned, first)
 
     def go_on(contest: _Contest) -> Flag:
-        rival_is_due = (contest.runs == 1) & scheduled & (contest.best.steps > _FEW_STEPS)
-        return (contest.runs == 0) | rival_is_due
+        runs, last, preconditioned, first = contest
+        rival_is_due = (runs == 1) & scheduled & (first.steps > _FEW_STEPS)
+        has_won = jnp.where(preconditioned, _helps(last, first), ~_helps(first, last))
+        return (runs == 0) | rival_is_due | ((runs == 2) & ~has_won)
 
-    return loop(go_on, run_next, _Contest(np.int32(0), start.run().ended(), memory.steps > 0))
+    nothing = _unstarted(memory, like)
+    end = loop(go_on, run_next, _Contest(np.int32(0), nothing, np.False_, nothing.summary()))
+    return end.last, end.preconditioned
 
 
 def _helps(preconditioned: _Run, plain: _Run) -> Flag:

@@ -7,20 +7,20 @@ than reading them.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, TypeGuard
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scico.numpy import BlockArray
 
 from .._control import branch
-from .._trees import blank, cast, total, typed_as
+from .._fusion import apart
+from .._trees import blank, cast, pytree, total, typed_as
 from .._types import Count, Vector, Weight
 from .base import LinearMap, Step, Subproblem, Task
 from .invariant import Differences
 from .preconditioner import Preconditioner
-from .terms import Diagonal, Form, Image, Linear, completed
+from .terms import Diagonal, Form, Hermitian, Image, LeastSquares, Linear, completed
 
 _REFRESH = 64  # calls after which the images are recomputed, before round-off builds up in them
 
@@ -52,7 +52,9 @@ def blank_memory(forms: Sequence[Form], x: Vector) -> Memory:
 def carried(forms: Sequence[Form], images: Sequence[Image]) -> list[Image]:
     """Put ``None`` in the place of the images that are not carried."""
     pairs = zip(forms, images, strict=True)
-    return [None if isinstance(form.op, Differences | Diagonal) else v for form, v in pairs]
+    return [
+        None if isinstance(form.op, Differences | Diagonal | _Curvature) else v for form, v in pairs
+    ]
 
 
 def lean(forms: Sequence[Form], memory: Memory) -> Memory:
@@ -61,22 +63,21 @@ def lean(forms: Sequence[Form], memory: Memory) -> Memory:
     return memory._replace(images=images, move_images=carried(forms, memory.move_images))
 
 
-def unstacked(sub: Subproblem) -> Subproblem:
-    """Let each stack of differences return a BlockArray, to go with :func:`as_blocks`.
+@pytree
+class _Curvature(Linear):
+    """The Hessian of a quadratic, as an operator."""
 
-    XLA writes a stack out, whereas it fuses each block with the sum or the adjoint that uses it.
-    """
-    return replace(sub, ops=[replace(op, stacked=False) if _stacks(op) else op for op in sub.ops])
+    form: Form
 
-
-def as_blocks(sub: Subproblem, values: Sequence[Weight]) -> list[Weight]:
-    """Split those of the operators' arrays that belong to stacks of differences."""
-    pairs = zip(sub.ops, values, strict=True)
-    return [BlockArray(jnp.unstack(v)) if _stacks(op) and jnp.ndim(v) else v for op, v in pairs]
+    def __call__(self, x: Vector) -> Vector:
+        return apart(type(self.form).hessian, self.form, x)
 
 
-def _stacks(op: Linear) -> TypeGuard[Differences]:
-    return isinstance(op, Differences) and op.stacked
+def _without_differences(form: Form) -> Form:
+    """Restate a quadratic in differences, whose image is one for each axis, by arrays like x."""
+    if not (isinstance(form, LeastSquares) and isinstance(form.op, Differences)):
+        return form
+    return Hermitian(_Curvature(replace(form, target=None)), 1.0, apart(jnp.negative, form.pull()))
 
 
 class System(NamedTuple):
@@ -143,8 +144,8 @@ class CarryingStep(Step):
 
     def system(self, sub: Subproblem, task: Task) -> System:
         """Return the terms of a call."""
-        forms = unstacked(sub).forms(as_blocks(sub, task.targets), as_blocks(sub, task.weights))
-        return System(forms, task.memory)
+        forms = sub.forms(task.targets, task.weights)
+        return System([*map(_without_differences, forms)], task.memory)
 
     def recall(self, system: System, x: Vector) -> Memory:
         """Return the system's memory, with images that can be relied on."""

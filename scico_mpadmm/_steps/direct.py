@@ -12,7 +12,7 @@ from .._trees import mean, pytree, ratio, ravel, size_of, static, total, unravel
 from .._types import Array, Scalar, Vector, Weight
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
 from .terms import Diagonal, is_number
-from .transforms import Symbol, Transform, in_fourier_domain, last_axes
+from .transforms import Symbol, Transform, in_fourier_domain, last_axes, terms_of
 
 
 @pytree
@@ -124,7 +124,7 @@ class BlockCircularStep(DirectStep):
     """
 
     reports: ClassVar[tuple[str, ...]] = ("rel_res", "accuracy")
-    symbols: Sequence[Array]
+    symbols: Sequence[Symbol]
     filters: Array
     first_weight: Scalar | None
     axis: int = static()
@@ -178,4 +178,4 @@ def coefficients(
 def weighted_sum(parts: Sequence[Symbol], factors: Sequence[Scalar]) -> jax.Array:
     """Add up a part for each term, times its factor."""
     pairs = zip(parts, factors, strict=True)
-    return total([total(jax.tree.leaves(part)) * factor for part, factor in pairs])
+    return total([total(terms_of(part)) * factor for part, factor in pairs])

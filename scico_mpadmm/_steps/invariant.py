@@ -10,7 +10,7 @@ from scico.numpy import BlockArray
 from .._trees import numpy_for, pytree, real_type, static, total
 from .._types import Array, Vector
 from .terms import Linear
-from .transforms import Transform, last_axes
+from .transforms import Symbol, Transform, last_axes
 
 
 class Invariant(Linear):
@@ -22,7 +22,7 @@ class Invariant(Linear):
 
     circular: bool
 
-    def symbol(self, x: Vector) -> Array:
+    def symbol(self, x: Vector) -> Symbol:
         """Return the transform of the normal operator on arrays like `x`: half of it if real.
 
         Unless the operator is `circular`, that is the symbol of its periodic counterpart.
@@ -55,15 +55,15 @@ class Differences(Invariant):
     def normal(self, x: Vector) -> Vector:
         return _second_differences(self, x)
 
-    def symbol(self, x: Vector) -> Array:
+    def symbol(self, x: Vector) -> Symbol:
         last_axis = np.fft.fftfreq if x.dtype.kind == "c" else np.fft.rfftfreq
-        return total(self._at([*map(np.fft.fftfreq, x.shape[:-1]), last_axis(x.shape[-1])], x))
+        return self._at([*map(np.fft.fftfreq, x.shape[:-1]), last_axis(x.shape[-1])], x)
 
-    def cosine_symbol(self, x: Vector) -> list[np.ndarray]:
+    def cosine_symbol(self, x: Vector) -> list[Array]:
         """Return the terms of the diagonal that the DCT-II makes of the normal operator."""
         return self._at([np.arange(length) / (2 * length) for length in x.shape], x)
 
-    def _at(self, frequencies: list[np.ndarray], x: Vector) -> list[np.ndarray]:
+    def _at(self, frequencies: list[np.ndarray], x: Vector) -> list[Array]:
         """Return 4 sin²(π f) for each of the axes, with the length 1 along all others."""
         grids = np.ix_(*frequencies)
         squares = [4 * np.sin(np.pi * grids[axis]) ** 2 for axis in sorted(self.axes)]

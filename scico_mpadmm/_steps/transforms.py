@@ -44,6 +44,11 @@ class Transform(NamedTuple):
         return jax.lax.complex(real, imaginary)
 
 
+def terms_of(symbol: Symbol) -> list[Array]:
+    """Return the arrays that add up to a symbol."""
+    return symbol if isinstance(symbol, list) else [symbol]
+
+
 def last_axes(count: int) -> Axes:
     """Return so many trailing axes."""
     return tuple(range(-count, 0))

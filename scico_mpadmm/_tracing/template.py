@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 
 from .._trees import summed
 from .._types import Array, Flag
@@ -75,12 +75,20 @@ class Template:
 
     @functools.cached_property
     def has_loops(self) -> bool:
-        """Whether it has control flow, a scatter, or a primitive of our own such as a projector."""
+        """Whether it has control flow, or a primitive of our own, such as a projector."""
         return any(
-            step.bodies
-            or step.primitive is jax.lax.scatter_p
-            or not hasattr(jax.lax, f"{step.primitive.name}_p")
+            step.bodies or not hasattr(jax.lax, f"{step.primitive.name}_p")
             for step in self.block.instructions
+        )
+
+    @functools.cached_property
+    def hides_code(self) -> bool:
+        """Whether an operation other than a scatter carries a trace that was not taken apart."""
+        return any(
+            isinstance(leaf, Jaxpr | ClosedJaxpr)
+            for step in _instructions(self.block)
+            if not step.primitive.name.startswith("scatter")
+            for leaf in jax.tree.leaves(list(step.parameters.values()))
         )
 
     @functools.cached_property
@@ -140,11 +148,15 @@ class Template:
         return [registers[r] for r in block.outputs]
 
 
-def _primitive_names(block: Block) -> Iterator[str]:
+def _instructions(block: Block) -> Iterator[Instruction]:
     for step in block.instructions:
-        yield step.primitive.name
+        yield step
         for body in step.bodies:
-            yield from _primitive_names(body)
+            yield from _instructions(body)
+
+
+def _primitive_names(block: Block) -> list[str]:
+    return [step.primitive.name for step in _instructions(block)]
 
 
 def _is_sum_of_floats(primitive: Primitive, values: Sequence[Array]) -> bool:

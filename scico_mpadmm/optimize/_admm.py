@@ -125,6 +125,7 @@ class ADMM(AdaptiveADMM):
         self.x = x
         self._known_zero = x if x0 is None else None
         self.z_list, self.z_list_old = self.z_init(x)
+        self._known_zero = None
         self.u_list = self.u_init(x)
         self._begin_reports(show_rho, relative_stats, kwargs)
 

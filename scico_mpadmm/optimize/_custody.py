@@ -63,7 +63,7 @@ class Watched:
     _custody = Custody()  # of a solver that has none of its own yet, and so no arrays
 
     def _is_watched(self) -> bool:
-        """Tell whether the iterates are plain attributes, so that no subclass sees them assigned."""
+        """Tell whether the iterates are plain attributes, and no subclass sees them assigned."""
         kind = type(self)
         has_properties = any(hasattr(getattr(kind, name, None), "__set__") for name in ITERATES)
         return not has_properties and kind.__setattr__ is object.__setattr__

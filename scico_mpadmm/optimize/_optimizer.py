@@ -12,8 +12,9 @@ import numpy as np
 from .._adapt import columns
 from .._adapt.data import check_data
 from .._checks import integer, warn
-from .._core.engine import Batch, expendable
+from .._core.engine import Batch
 from .._core.iteration import Wanted, iterate
+from .._core.program import expendable
 from .._core.state import State
 from .._core.stopping import ConvergenceWarning, least_tolerance
 from .._methods import overridden

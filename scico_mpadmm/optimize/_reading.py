@@ -13,6 +13,7 @@ from .._core import start
 from .._core.audit import Audit
 from .._core.engine import NO_JIT, Job
 from .._core.policy import Policy
+from .._core.program import Traits
 from .._core.start import Change
 from .._core.state import State
 from .._planning.plan import Plan
@@ -86,8 +87,13 @@ class Reading(NamedTuple):
         if not jit:
             problem, policy = self.statement.x.reader.parts.untraced((problem, self.policy), NO_JIT)
             return Job(problem, policy, self.state)
-        has_loops = any(part.template.has_loops for part in parts_in(problem))
-        return Job(problem, self.policy, self.state, has_loops)
+        templates = [part.template for part in parts_in((problem, self.policy))]
+        traits = Traits.NONE
+        if any(template.has_loops for template in templates):
+            traits |= Traits.LOOPS
+        if any(template.hides_code for template in templates):
+            traits |= Traits.HIDDEN_CODE
+        return Job(problem, self.policy, self.state, traits)
 
     def progress(self) -> Progress:
         """Return the solver's progress once it has accepted a reading that has the rule."""

@@ -144,7 +144,7 @@ def when_due(rule: Auto, it: Iteration, memory: Memory) -> tuple[jax.Array, Memo
     products = dots([*zip(ways, ways, strict=True), (y_since, dy), (z_since, dz)])
     squares_of_x = inner(it.x, it.x), inner(it.x - it.x_old, it.x - it.x_old)
 
-    def decide(products: list[list[jax.Array]]) -> tuple[jax.Array, Memory]:
+    def decide() -> tuple[jax.Array, Memory]:
         *squares, along_y, along_z = map(jnp.hstack, products)
         free = True if it.held is None else ~it.held
         given = it.k, it.rho, _typical(it), free, 1 if it.gains is None else it.gains
@@ -152,7 +152,7 @@ def when_due(rule: Auto, it: Iteration, memory: Memory) -> tuple[jax.Array, Memo
         measured = Measured(*given, *of_x, *map(jnp.sqrt, squares), along_y, along_z)
         return _decided(rule, measured, _without_sketches(memory))
 
-    rho, following = decide(products) if is_per_row(it.y) else in_one_kernel(decide, products)
+    rho, following = decide() if is_per_row(it.y) else in_one_kernel(decide)
     return rho, following._replace(y=it.y, Bz=it.Bz, first=first, anchor=anchor)
 
 

@@ -12,7 +12,7 @@ from scico import functional, linop, loss
 from scico.optimize import admm
 
 from scico_mpadmm import ADMM
-from scico_mpadmm._core import engine
+from scico_mpadmm._core import program
 
 THRESHOLD = 0.5
 
@@ -60,7 +60,7 @@ def test_a_change_of_rho_never_compiles_again(compilations):
 
 
 def test_equal_problems_share_a_program_and_leave_no_arrays(monkeypatch):
-    monkeypatch.setattr(engine, "compiler_options", lambda job: [])
+    monkeypatch.setattr(program, "compiler_options", lambda *_: ())
     y = sp.draw(0, (8, 9))
 
     def run(value):
@@ -73,9 +73,9 @@ def test_equal_problems_share_a_program_and_leave_no_arrays(monkeypatch):
         gc.collect()
         return sum(array.size >= y.size for array in jax.live_arrays())
 
-    first, before, programs = run(0.2), live(), engine.program_for()._cache_size()
+    first, before, programs = run(0.2), live(), program.compiled(())._cache_size()
     assert all(sp.distance(run(value), first) > 0.1 for value in (0.4, 0.7))
-    assert engine.program_for()._cache_size() == programs > 0 and live() == before
+    assert program.compiled(())._cache_size() == programs > 0 and live() == before
 
 
 def test_listening_to_jax_does_not_keep_a_problem_from_compiling(compilations):

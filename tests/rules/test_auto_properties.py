@@ -5,6 +5,7 @@ import itertools
 import warnings
 
 import imaging_problems as ip
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import small_problems as sp
 from scico import functional, linop, loss
 
 from scico_mpadmm import ADMM, ConvergenceWarning
-from scico_mpadmm._core.engine import programs_for
+from scico_mpadmm._core import loop
 from scico_mpadmm._core.iteration import Wanted
 
 SHAPE = 32, 32
@@ -79,11 +80,14 @@ def minimizer(kind, seed):
     return solver.solve()
 
 
+run = jax.jit(loop.run, static_argnames="capacity")
+
+
 def iterations(terms, right, goal=1e-3, **settings):
     """Count them in the compiled loop, since ``step`` would trace each ``Hidden`` every time."""
     problem, policy, state, _ = solver_of(terms, **settings)._read().with_rule().job(jit=True)
     for count in itertools.count(1):
-        state = programs_for().run(problem, policy, Wanted(), state, 1, capacity=1).state
+        state = run(problem, policy, Wanted(), state, 1, capacity=1).state
         if sp.distance(state.x, right) < goal:
             return count
         assert count < 3000, "it has stalled"
