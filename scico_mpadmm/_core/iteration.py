@@ -139,7 +139,7 @@ def iterate(
         z_memory=[solution.memory for solution in solved],
         history=history,
     )
-    new, verdict, figures = conclude(problem, policy, wanted, old, new, images, call)
+    new, verdict, figures = conclude(problem, policy, wanted, old, new, images, call, found.value)
     return new, verdict, figures | (found.info or {})
 
 
@@ -162,12 +162,13 @@ def conclude(
     new: State,
     images: Sequence[Image],
     call: Call = directly,
+    f_value: Scalar | None = None,
     by_user: bool = False,
 ) -> tuple[State, Verdict, Figures]:
     """Measure, adapt and judge, after we or the user have moved the iterates on from `old`."""
     if policy.audit is not None:
         new = new._replace(audit=review.reviewed(problem, policy, old, new, images, call, by_user))
-    costly = _costly_figures(problem, wanted, new, images, call)
+    costly = _costly_figures(problem, wanted, new, images, f_value, call)
     new, verdict, cheap = call(adapt, problem.operators(), policy, old, new, images)
     if policy.tol is not None:
         arguments = problem.for_optimality(), policy.without_rule(), new.without_rule()
@@ -179,13 +180,20 @@ def conclude(
 
 
 def _costly_figures(
-    problem: Problem, wanted: Wanted, state: State, images: Sequence[Image], call: Call
+    problem: Problem,
+    wanted: Wanted,
+    state: State,
+    images: Sequence[Image],
+    f_value: Scalar | None,
+    call: Call,
 ) -> Figures:
     """Return the figures that call a functional or an operator, or NaN if they are not due."""
     terms = [Term(sub.f.forms, sub.f.value) for sub in (problem.x, *problem.z)]
     images_under_forms = images[len(problem.x.ops) :]
     stages: dict[str, Callable[[], Scalar]] = {
-        "objective": lambda: call(objective, terms, [state.x, *state.z], images_under_forms),
+        "objective": lambda: call(
+            objective, terms, [state.x, *state.z], images_under_forms, f_value
+        ),
         "dual": lambda: call(dual_residual, problem.operators(), state.without_rule()),
     }
     names = [name for name in stages if name in wanted.names]
@@ -247,9 +255,15 @@ def multipliers(
     return weigh(problem.Bz(z) - problem.blocks(targets), rows, 1)
 
 
-def objective(terms: Sequence[Term], points: Sequence[Vector], images: Sequence[Image]) -> Scalar:
-    """Add up the functionals at x and z, given any images of x under the forms of the first."""
-    value = terms[0](points[0], images)
+def objective(
+    terms: Sequence[Term],
+    points: Sequence[Vector],
+    images: Sequence[Image],
+    first: Scalar | None = None,
+) -> Scalar:
+    """Add up the functionals at x and z, given the value of the first's forms, or any images."""
+    is_known = first is not None and terms[0].value is None
+    value = first if is_known else terms[0](points[0], images)
     for term, point in zip(terms[1:], points[1:], strict=True):
         value = value + term(point)
     return value

@@ -29,6 +29,10 @@ _FAR_ABOVE = 30
 _FAR_BELOW = 10  # or if a fifth of them are this far below it.
 _NOISE_OF_FEW = 3  # the factor that is added to both if there were few probes
 _SAMPLED_ROWS = 4096  # enough for those quantiles
+_ELSEWHERE = (
+    5 / 16,
+    3 / 4,
+)  # places of impulses: on either side of the middle, and clear of the edges
 _NEGLIGIBLE_TAIL = 1e-5  # of a point response's peak
 
 
@@ -92,13 +96,16 @@ class Prober:
         """Estimate the squared norms of the rows: a vector, or their mean if they seem even."""
         return _squares(lambda k: ravel(self._image(k)), self._size)
 
-    def response(self, weights: Array | float, ndims: int) -> Array:
-        """Return the normal operator's response to a central impulse, moved to the origin."""
+    def response(self, weights: Array | float, ndims: int, place: float = 0.5) -> Array:
+        """Return the normal operator's response to an impulse, moved to the origin.
+
+        The impulse has that `place` along each of the last `ndims` axes, as a share of its length.
+        """
         impulse = np.zeros(self._x.shape, self._real)
-        middle = [n // 2 for n in impulse.shape[-ndims:]]
-        impulse[(..., *middle)] = 1
+        index = np.array([int(n * place) for n in impulse.shape[-ndims:]])
+        impulse[(..., *index)] = 1
         response = self._back(ravel(self._apply(impulse.ravel())) * weights)
-        return numpy_for(response).fft.ifftshift(response.reshape(impulse.shape), _last(ndims))
+        return numpy_for(response).roll(response.reshape(impulse.shape), -index, _last(ndims))
 
     def profile(self, weights: Array | float, ndims: int) -> Profile:
         """Guess the profile, looking for shift invariance along the last `ndims` axes."""
@@ -121,15 +128,16 @@ class Prober:
 
         found = Profile(mean, mean, mean)
         if is_single(self._x):
-            found = self._as_circulant(mean, self.response(weights, ndims), v[0], Gv[0], ndims)
+            found = self._as_circulant(mean, weights, v[0], Gv[0], ndims)
         if found.is_circulant or self._is_normal or xp is not np:
             return found
         return found._replace(diagonal=self._diagonal(mean, weights))
 
     def _as_circulant(
-        self, mean: Array, response: Array, v: Array, Gv: Array, ndims: int
+        self, mean: Array, weights: Array | float, v: Array, Gv: Array, ndims: int
     ) -> Profile:
         """Return the profile with whichever symbol best explains that v becomes `Gv`."""
+        response = self.response(weights, ndims)
         xp = numpy_for(response, Gv)
         centre = at_origin(response, ndims)
         symbol = symbol_of(response, self._x, ndims)
@@ -137,7 +145,10 @@ class Prober:
         probe = _transform(v.reshape(self._x.shape), self._x, ndims)
         if xp is np and agree(actual, symbol * probe):
             return Profile(centre, centre, symbol, is_circulant=True)
-        # One pixel may be masked or weighted unlike the rest, so it gives only the shape.
+        if xp is np:  # the middle may be unlike the rest, as is the axis of an Abel transform
+            response = sum((self.response(weights, ndims, place) for place in _ELSEWHERE), response)
+            centre = at_origin(response, ndims)
+        # A few pixels may be masked or weighted unlike the rest, so they give only the shape.
         level = mean / xp.where(centre > 0, centre, 1)
         shaped = symbol_of(faded(response), self._x, ndims) * level
         better = xp.linalg.norm(actual - shaped * probe) < xp.linalg.norm(actual - mean * probe)

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from .._trees import cast, norm, pytree, ratio, total
-from .._types import PyTree, Vector, Weight
+from .._types import PyTree, Scalar, Vector, Weight
 from .accuracy import Pace
 from .terms import Diagonal, Form, LeastSquares, Linear, Term
 
@@ -46,12 +46,14 @@ class Solution(NamedTuple):
         info: What it has to report.
         images: The images of `x` under the operators and then the functional's forms, as far as
             the step carries them. The others are ``None``.
+        value: That of the functional's forms at `x`, if the step has it at little cost.
     """
 
     x: Vector
     memory: PyTree = ()
     info: Figures | None = None
     images: Sequence[PyTree] = ()
+    value: Scalar | None = None
 
 
 Solve = Callable[[Task], Solution]

@@ -8,11 +8,21 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from .._trees import mean, pytree, ratio, ravel, size_of, static, total, unravel
+from .._trees import cast, mean, pytree, ratio, ravel, size_of, static, total, unravel
 from .._types import Array, Scalar, Vector, Weight
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
-from .terms import Diagonal, is_number
-from .transforms import Symbol, Transform, in_fourier_domain, last_axes, terms_of
+from .invariant import Circulant
+from .terms import Diagonal, LeastSquares, Term, is_number
+from .transforms import (
+    Symbol,
+    Transform,
+    from_spectrum,
+    in_fourier_domain,
+    last_axes,
+    squared_norm,
+    terms_of,
+    to_spectrum,
+)
 
 
 @pytree
@@ -98,9 +108,34 @@ class SpectralStep(DirectStep):
         return RowSupport.NONE
 
     def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
-        factors = coefficients(sub, weights, self.rows)
-        gain = ratio(1, weighted_sum(self.symbols, factors))
-        return partial(self.transform.filtered, gain)
+        return partial(self.transform.filtered, self._gain(sub, weights))
+
+    def bind(self, sub: Subproblem) -> Solve:
+        match sub.f:
+            case Term((LeastSquares(Circulant(blur), scale, None, data),)):
+                is_whole = data is not None and self.transform == Transform(last_axes(data.ndim))
+                if is_whole and not self.check:
+                    return self._deconvolving(sub, blur, scale, data)
+        return super().bind(sub)
+
+    def _gain(self, sub: Subproblem, weights: Sequence[Weight]) -> jax.Array:
+        return ratio(1, weighted_sum(self.symbols, coefficients(sub, weights, self.rows)))
+
+    def _deconvolving(self, sub: Subproblem, blur: Array, scale: Scalar, data: Vector) -> Solve:
+        """Return a solver that also has the value of the loss, and so saves it two transforms."""
+        axes = self.transform.axes
+        measured = to_spectrum(data, axes)
+
+        def solve(task: Task) -> Solution:
+            x = task.x
+            if data.dtype != x.dtype:
+                return DirectStep.bind(self, sub)(task)
+            pulled = to_spectrum(cast(sub.adjoint(task.targets, task.weights), x.dtype), axes)
+            spectrum = (pulled + scale * blur.conj() * measured) * self._gain(sub, task.weights)
+            value = scale / 2 * squared_norm(blur * spectrum - measured, x)
+            return Solution(from_spectrum(spectrum, x, axes), value=value)
+
+        return solve
 
 
 @pytree

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._fusion import apart
-from .._trees import cast, numpy_for
+from .._trees import cast, numpy_for, real_type, summed
 from .._types import Array
 
 Axes = tuple[int, ...]
@@ -58,13 +58,27 @@ def in_fourier_domain(
     function: Callable[[jax.Array], jax.Array], x: jax.Array, axes: Axes
 ) -> jax.Array:
     """Apply `function` to the transform of `x`: the half spectrum if it is real."""
-    if jnp.iscomplexobj(x):
-        spectrum = function(jnp.fft.fftn(x, axes=axes))
-        result = jnp.fft.ifftn(spectrum, axes=axes)
-    else:
-        spectrum = function(jnp.fft.rfftn(x, axes=axes))
-        result = jnp.fft.irfftn(spectrum, [x.shape[axis] for axis in axes], axes)
-    return result.astype(x.dtype)
+    return from_spectrum(function(to_spectrum(x, axes)), x, axes)
+
+
+def to_spectrum(x: Array, axes: Axes) -> jax.Array:
+    """Return the Fourier transform: half of it for a real array."""
+    return (jnp.fft.fftn if jnp.iscomplexobj(x) else jnp.fft.rfftn)(x, axes=axes)
+
+
+def from_spectrum(spectrum: jax.Array, like: Array, axes: Axes) -> jax.Array:
+    """Undo :func:`to_spectrum`, for an array `like` this one."""
+    if jnp.iscomplexobj(like):
+        return jnp.fft.ifftn(spectrum, axes=axes).astype(like.dtype)
+    return jnp.fft.irfftn(spectrum, [like.shape[axis] for axis in axes], axes).astype(like.dtype)
+
+
+def squared_norm(spectrum: jax.Array, like: Array) -> jax.Array:
+    """Return that of an array `like` this one, from its transform along all axes (Parseval)."""
+    k = np.arange(spectrum.shape[-1])
+    stands_for_two = (2 * k > 0) & (2 * k < like.shape[-1]) & (not jnp.iscomplexobj(like))
+    shares = ((1 + stands_for_two) / like.size).astype(real_type(like))
+    return summed(shares * spectrum.real * spectrum.real + shares * spectrum.imag * spectrum.imag)
 
 
 def paired(symbol: Array, axis: int, length: int) -> Array:

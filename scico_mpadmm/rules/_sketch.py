@@ -50,7 +50,11 @@ def blank_sketches(blocks: Blocks) -> Blocks:
 
 def sketch(array: Array) -> Array:
     """Return that of one array."""
-    return array if array.size < _SMALLEST else _folded(array)
+    if array.size < _SMALLEST:
+        return array
+    if jnp.iscomplexobj(array):  # which XLA would not vectorise
+        return jax.lax.complex(_folded(array.real), _folded(array.imag))
+    return _folded(array)
 
 
 @jax.jit
