@@ -57,16 +57,17 @@ def summed(array: Array, axes: Sequence[int] | None = None) -> jax.Array:
     if not is_traced(array) or math.prod(array.shape[axis] for axis in left) <= _TERMS:
         return jnp.sum(array, tuple(left), array.dtype)
     stage = [left.pop()]
+    halves = array * 0.5  # which are doubled between the stages, so that XLA cannot join those
     if array.shape[stage[0]] > _TERMS:
-        partial = _sums_of_runs(array, stage[0])
+        partial = 2 * _sums_of_runs(halves, stage[0])
         left += stage
     else:
         while math.prod(array.shape[axis] for axis in (left[-1], *stage)) <= _TERMS:
             stage.append(left.pop())
-        partial = jnp.sum(array, tuple(stage), array.dtype)
+        partial = 2 * jnp.sum(halves, tuple(stage))
     if array.size >= _THREADED:  # which a stage is only if it has a kernel to itself
         return apart(lambda values: summed(values, left), partial)
-    return summed(2 * partial, left) / 2  # the factor keeps XLA from joining the stages again
+    return summed(partial, left)
 
 
 def mean(tree: PyTree) -> jax.Array:
@@ -97,18 +98,20 @@ def inner(a: PyTree, b: PyTree) -> jax.Array:
 
 def inners(pairs: Sequence[tuple[PyTree, PyTree]]) -> list[jax.Array]:
     """Return many inner products of arrays of one shape, from one kernel and to about 1e-4."""
-
-    def of_leaves(*leaves: Array) -> Sequence[jax.Array]:
-        products = [*map(_real_product, leaves[::2], leaves[1::2])]
-        zeros = [np.zeros((), product.dtype) for product in products]
-        size = products[0].size
-        width = size if size <= _ROUGH_TERMS else math.gcd(size, _TERMS)
-        rows = [product.reshape(-1, width) for product in products]
-        sums = jax.lax.reduce(rows, zeros, lambda a, b: [*map(jnp.add, a, b)], (1,))
-        return [v[0] for v in sums] if width == size else list(summed(jnp.stack(sums), [1]))
-
-    by_leaf = map(of_leaves, *(jax.tree.leaves(tree) for pair in pairs for tree in pair))
+    by_leaf = map(_inners, *(jax.tree.leaves(tree) for pair in pairs for tree in pair))
     return [total(parts) for parts in zip(*by_leaf, strict=True)]
+
+
+@jax.jit
+def _inners(*arrays: Array) -> list[jax.Array]:
+    """Return that of the first with the second, of the third with the fourth, and so on."""
+    products = [*map(_real_product, arrays[::2], arrays[1::2])]
+    zeros = [np.zeros((), product.dtype) for product in products]
+    size = products[0].size
+    width = size if size <= _ROUGH_TERMS else math.gcd(size, _TERMS)
+    rows = [product.reshape(size // max(width, 1), width) for product in products]
+    sums = jax.lax.reduce(rows, zeros, lambda a, b: [*map(jnp.add, a, b)], (1,))
+    return [v.sum() for v in sums] if width == size else list(summed(jnp.stack(sums), [1]))
 
 
 def _real_product(p: Array, q: Array) -> Array:
@@ -123,7 +126,7 @@ def difference(a: Vector, b: Vector) -> PyTree:
 
     Within a sum, XLA does not vectorise the stacking.
     """
-    if not (is_single(a) and a.shape == b.shape and a.ndim > 1 and len(a) <= _SHORT_STACK):
+    if not (is_single(a) and a.shape == b.shape and a.ndim > 1 and 0 < len(a) <= _SHORT_STACK):
         return a - b
     return [*map(jnp.subtract, jnp.unstack(a), jnp.unstack(b))]
 

@@ -118,6 +118,17 @@ def as_written() -> None:
     table(["script", "first run", "second run", "objective"], rows())
 
 
+def scicos_examples() -> None:
+    def row(script: Script) -> list[str]:
+        (stock, theirs), (ours, mine) = (fresh(two_runs, script, who, {}) for who in (False, True))
+        before, after = (scripts.objective(script(), x) for x in (theirs, mine))
+        name = script.__name__.replace("_", " ")
+        return [name, *_cells(ours, stock), f"{before:.5g} → {after:.5g}"]
+
+    rows = map(row, (scripts.abel_inversion, scripts.l1_tv_denoising))
+    table(["script", "first run", "second run", "objective"], rows)
+
+
 def plug_and_play() -> None:
     (stock, theirs), (ours, mine) = (
         fresh(two_runs, scripts.plug_and_play, who, {"maxiter": 20}) for who in (False, True)
@@ -161,4 +172,4 @@ def command() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, ordinary, as_written, plug_and_play, papers_ct, command)
+    run_sections(__doc__, ordinary, as_written, scicos_examples, plug_and_play, papers_ct, command)

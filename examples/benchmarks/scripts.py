@@ -10,6 +10,7 @@ import numpy as np
 from imaging import shapes
 from scico import functional, linop, loss
 from scico.linop.xray import XRayTransform2D
+from scico.linop.xray.abel import AbelTransform
 from scico.optimize.admm import CircularConvolveSolver, LinearSubproblemSolver
 
 Arguments = dict[str, Any]
@@ -49,7 +50,8 @@ def as_written(arguments: Arguments) -> Arguments:
 
 def objective(arguments: Arguments, x: Any) -> float:
     pairs = zip(arguments["g_list"], arguments["C_list"], strict=True)
-    return float(np.real(arguments["f"](x) + sum(g(C(x)) for g, C in pairs)))
+    f = arguments["f"]
+    return float(np.real((f(x) if f else 0) + sum(g(C(x)) for g, C in pairs)))
 
 
 def tv_denoising(side: int = 256) -> Arguments:
@@ -105,6 +107,53 @@ def deconvolution_3d(side: int = 64, circular: bool = True) -> Arguments:
     volume = _volume(side)
     A = linop.CircularConvolve(_gaussian(3), volume.shape)
     return with_tv(loss.SquaredL2Loss(y=_noisy(A(volume), 0.02), A=A), 0.005, circular)
+
+
+def robust_pca(frames: int = 64) -> Arguments:
+    """Split a video, as pixels by frames, into a still background and a moving square."""
+    video = np.repeat(np.asarray(_image())[..., None], frames, -1)
+    for t in range(frames):
+        video[100:130, 3 * t : 3 * t + 30, t] = 1
+    y = _noisy(jnp.asarray(video.reshape(-1, frames)), 0.02)
+    shape = 2, *y.shape
+    return {
+        "f": loss.SquaredL2Loss(y=y, A=linop.Sum(shape, axis=0)),
+        "g_list": [10 * functional.NuclearNorm(), 0.04 * functional.L1Norm()],
+        "C_list": [linop.Slice(i, shape) for i in range(2)],
+        "subproblem_solver": LinearSubproblemSolver(),
+    }
+
+
+def abel_inversion() -> Arguments:
+    """The problem and the settings of SCICO's example ct_abel_tv_admm."""
+    radius = np.hypot(*(np.mgrid[:256, :256] - 127.5))
+    shells = jnp.asarray((radius < 102) * 1.0 - (radius < 51) + 0.5 * (radius < 26), np.float32)
+    A = AbelTransform(shells.shape)
+    y = _noisy(A(shells), 1.0)
+    return {
+        "f": loss.SquaredL2Loss(y=y, A=A),
+        "g_list": [23.5 * functional.L1Norm()],
+        "C_list": [linop.FiniteDifference(y.shape)],
+        "rho_list": [103.0],
+        "x0": A.inverse(y).clip(0, 1),
+        "maxiter": 100,
+        "subproblem_solver": LinearSubproblemSolver(cg_kwargs={"tol": 1e-4, "maxiter": 25}),
+    }
+
+
+def l1_tv_denoising() -> Arguments:
+    """The problem and the settings of SCICO's example denoise_l1tv_admm, on another image."""
+    draws = np.random.default_rng(1).random((256, 256))
+    y = jnp.asarray(np.select([draws < 0.25, draws < 0.5], [0, 1], _image() / 2), np.float32)
+    return {
+        "f": None,
+        "g_list": [loss.Loss(y=y, f=functional.L1Norm()), 1.5 * functional.L21Norm()],
+        "C_list": [linop.Identity(y.shape), linop.FiniteDifference(y.shape, append=0)],
+        "rho_list": [5.0, 5.0],
+        "x0": y,
+        "maxiter": 100,
+        "subproblem_solver": LinearSubproblemSolver(cg_kwargs={"tol": 1e-3, "maxiter": 20}),
+    }
 
 
 def plug_and_play() -> Arguments:

@@ -20,31 +20,41 @@ from timings import seconds, steady
 from scico_mpadmm import ADMM
 
 GOAL = 1e-3
+REPEATS = 3
 
 
-def _iteration_times(side: int, count: int) -> list[float]:
+def _iteration_times(script: Callable[[], scripts.Arguments], count: int) -> list[float]:
     """Time a first call of the bare loop and of ours, and then an iteration of each table cell."""
-    edged = scripts.tv_denoising(side)
+    edged = script()
+    y = edged["f"].y
     periodic = scripts.with_tv(edged["f"], scripts.DENOISING_WEIGHT, circular=True)
-    limit = partial(bare.denoise, edged["f"].y, scripts.DENOISING_WEIGHT, 3.0)
-    first = [seconds(lambda: limit(1)), seconds(lambda: ADMM(**periodic, maxiter=1).solve())]
+
+    def limit(count: int) -> bare.State:
+        return bare.denoise(y, scripts.DENOISING_WEIGHT, 3.0, count, bare.start(y))
 
     def solving(arguments: scripts.Arguments) -> Callable[[], object]:
-        solvers = [ADMM(**arguments, maxiter=count) for _ in range(6)]
+        solvers = [ADMM(**arguments, maxiter=count) for _ in range(1 + REPEATS)]
         return lambda: solvers.pop().solve()
 
-    times = steady(lambda: limit(count), solving(periodic), solving(edged), repeats=5)
+    first = [seconds(lambda: limit(1)), seconds(lambda: ADMM(**periodic, maxiter=1).solve())]
+    times = steady(lambda: limit(count), solving(periodic), solving(edged), repeats=REPEATS)
     return first + [time / count for time in times]
 
 
 def limit() -> None:
-    def row(side: int, count: int) -> list[str]:
-        bare_first, first, least, *ours = fresh(_iteration_times, side, count)
-        cells = [f"{ms(time)} ({time / least:.1f}×)" for time in ours]
-        return [f"{side}²", ms(least), *cells, f"{ms(bare_first)} → {ms(first)}"]
+    cases = {
+        "256²": (partial(scripts.tv_denoising, 256), 200),
+        "2048²": (partial(scripts.tv_denoising, 2048), 30),
+        "128 × 256²": (partial(scripts.denoising_3d, 256), 20),
+    }
+
+    def row(name: str) -> list[str]:
+        bare_first, first, least, *ours = fresh(_iteration_times, *cases[name])
+        cells = [f"{ms(time)} ({time / least:.2f}×)" for time in ours]
+        return [name, ms(least), *cells, f"{ms(bare_first)} → {ms(first)}"]
 
     header = ["TV denoising", "bare loop", "`circular=True`", "`append=0`", "first call"]
-    table(header, map(row, (256, 1024), (200, 60)))
+    table(header, map(row, cases))
 
 
 def _resident(key: str) -> int:
@@ -73,6 +83,7 @@ def large() -> None:
         "deconvolution, 32 × 64²": (partial(scripts.deconvolution_3d, 64), 40),
         "deconvolution, 128 × 256²": (partial(scripts.deconvolution_3d, 256), 2),
         "the same with `append=0`": (partial(scripts.deconvolution_3d, 256, circular=False), 2),
+        "robust PCA, 64 frames of 256²": (scripts.robust_pca, 2),
     }
 
     def rows() -> Iterator[list[str]]:

@@ -15,7 +15,8 @@ from .._steps.base import Figures
 from .._trees import size_of
 from .._types import PyTree
 from . import iteration, loop, program
-from .iteration import Verdict, Wanted
+from .adaptation import Verdict, adapt
+from .iteration import Wanted
 from .policy import Policy
 from .problem import Problem
 from .program import Traits
@@ -30,7 +31,8 @@ Column = Sequence[PyTree] | np.ndarray
 NO_JIT = "jit=False was given"
 _LARGE = 2**24  # elements of a state, whose memory then counts for more than a few milliseconds
 _SECONDS_A_CALL = 0.5  # short enough for Ctrl-C and a display
-_TO_HIDE_ALLOCATION = 16  # iterations in a call, whose working memory costs about half of one
+# Each call is given fresh working memory, which takes about as long as half an iteration.
+_TO_HIDE_ALLOCATION = 16  # iterations in a call
 _LONGEST_CALL = 3  # seconds, which are accepted for that
 # The table of figures is copied to the host after each call, so with many penalties it is shorter.
 _LONG_TABLE = 256
@@ -110,7 +112,7 @@ class Engine:
             return stage(*args)
         if not obstacle(args):
             return _jitted(stage)(*args)
-        if stage is iteration.adapt:  # few rules apply the operators
+        if stage is adapt:  # few rules apply the operators
             problem, *others = args
             if not obstacle(problem.outline(), others):
                 with suppress(MissingOperators):
@@ -127,23 +129,22 @@ class Engine:
             wary: Stop short of an iteration that is not sound, so that there may be none.
         """
         capacity = _LONG_TABLE if job.state.rho.size <= _FEW_PENALTIES else _SHORT_TABLE
-        policy = replace(job.policy, wary=np.bool_(wary))
+        policy = replace(job.policy, in_place=np.True_, wary=np.bool_(wary))
         options = program.compiler_options(job.state, job.traits)
-        run = functools.partial(program.run, options, job.problem, policy, wanted)
+        run = functools.partial(program.run, options, job.problem, policy, wanted, capacity)
         state = job.state
         if self._iterations_a_call is None and size_of(state) >= _LARGE:
-            state = jax.block_until_ready(run(state, 0, capacity).state)  # which only compiles
+            state = jax.block_until_ready(run(state, 0).state)  # which only compiles
             program.return_free_memory()
         began = time.perf_counter()
-        state, verdict, table = run(
-            state, min(most, self._iterations_a_call or 1, capacity), capacity
-        )
+        state, verdict, table = run(state, min(most, self._iterations_a_call or 1, capacity))
         k, verdict, table = jax.device_get((state.k, verdict, table))
         done = int(k) - int(job.state.k)
         self._iterations_a_call = _iterations_for((time.perf_counter() - began) / max(done, 1))
         if not verdict.taken:
             state = loop.recovered(state)
-            verdict = Verdict(np.False_, np.False_, np.True_, np.asarray(state.rho))
+            no = np.asarray(False)
+            verdict = Verdict(settled=no, converged=no, finite=~no, proposal=np.asarray(state.rho))
         columns = table[:done].T.copy()
         figures = dict(zip(loop.FIGURES, columns, strict=False))
         return Batch(state._replace(k=k), verdict, columns[len(figures) :].T, figures)

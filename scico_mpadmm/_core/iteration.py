@@ -16,62 +16,30 @@ whole can compile them one by one. Each stage is given only what it uses.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from .._control import Call, branch, held_constant, is_traced, loop
-from .._fusion import overwriting
+from .._control import Call, branch, is_traced
 from .._steps.accuracy import Pace
 from .._steps.base import Figures, Solution, Solve, Subproblem, Task, operators_only
 from .._steps.terms import Image, Term
-from .._trees import difference, is_finite, norm, pytree, select, static, summed
-from .._types import Array, Flag, PyTree, Scalar, Vector, Weight
+from .._trees import norm, pytree, static
+from .._types import Flag, PyTree, Scalar, Vector, Weight
 from ..rules import Blocks
-from ..rules._sketch import blank_sketches, gains_from_sketches, sketch
 from . import acceleration, review
+from .adaptation import Verdict, adapt
 from .in_place import Recomputed, over_its_target
 from .policy import Policy
 from .problem import Problem, for_step
-from .record import multipliers_shown, record
-from .rows import rebalance
 from .state import Rows, State, weigh
-from .stopping import is_optimal, relative_residuals
+from .stopping import is_optimal
 
 T = TypeVar("T")
 
 _EASE_IN = 8  # iterations; relaxing the first, large moves would overshoot
-_RISE = 1.07  # of a penalty towards its goal, in each iteration: tenfold in 34
-
-
-class Verdict(NamedTuple):
-    """What an iteration found.
-
-    Attributes:
-        settled: Whether the residuals met the tolerance.
-        converged: Whether the optimality conditions then held too.
-        finite: Whether the iterates are free of NaN.
-        proposal: The rule's answer, before the bounds.
-        taken: Whether the state has moved on. If not, it must be ``recovered``.
-    """
-
-    settled: Array
-    converged: Array
-    finite: Array
-    proposal: Array
-    taken: Flag = True
-
-    @property
-    def usable(self) -> Flag:
-        """Whether the rule's answer can serve as a penalty."""
-        return _is_usable(self.proposal)
-
-    @property
-    def is_sound(self) -> Flag:
-        """Whether another iteration can follow."""
-        return self.finite & self.usable
 
 
 @pytree
@@ -117,17 +85,15 @@ def iterate(
     pace = Pace(call(resting_images, outline, state), old.age, review.is_believed(old))
     found = solve_x(Task(targets, weights, old.x, old.x_memory, pace))
     images: Sequence[Image] = _images(problem, found, call)
-    if policy.in_place:
+    if policy.in_place is not None:
         images = Recomputed(problem.x.ops, found.x, images)
-        solve_z = [
-            over_its_target(*pair, old.k >= 0) for pair in zip(problem.z, solve_z, strict=True)
-        ]
+        solve_z = [*map(partial(over_its_target, true=policy.in_place), problem.z, solve_z)]
 
     targets, history = call(z_targets, outline, policy.without_rule(), state, images)
     tasks = map(Task, problem.by_z(targets), problem.by_z(weights), old.z, old.z_memory)
     solved = [solve(task) for solve, task in zip(solve_z, tasks, strict=True)]
     z = [solution.x for solution in solved]
-    if policy.in_place and history is None:  # the steps have overwritten them
+    if policy.in_place is not None and history is None:  # the steps have overwritten them
         targets, _ = z_targets(outline, policy, state, images)
 
     new = old._replace(
@@ -189,11 +155,10 @@ def _costly_figures(
 ) -> Figures:
     """Return the figures that call a functional or an operator, or NaN if they are not due."""
     terms = [Term(sub.f.forms, sub.f.value) for sub in (problem.x, *problem.z)]
+    points = [state.x, *state.z]
     images_under_forms = images[len(problem.x.ops) :]
     stages: dict[str, Callable[[], Scalar]] = {
-        "objective": lambda: call(
-            objective, terms, [state.x, *state.z], images_under_forms, f_value
-        ),
+        "objective": lambda: call(objective, terms, points, images_under_forms, f_value),
         "dual": lambda: call(dual_residual, problem.operators(), state.without_rule()),
     }
     names = [name for name in stages if name in wanted.names]
@@ -262,130 +227,13 @@ def objective(
     first: Scalar | None = None,
 ) -> Scalar:
     """Add up the functionals at x and z, given the value of the first's forms, or any images."""
-    is_known = first is not None and terms[0].value is None
-    value = first if is_known else terms[0](points[0], images)
+    value = terms[0](points[0], images) if first is None or terms[0].value else first
     for term, point in zip(terms[1:], points[1:], strict=True):
         value = value + term(point)
     return value
-
-
-def primal_residual(problem: Problem, state: State, images: Sequence[Image]) -> jax.Array:
-    """Return SCICO's primal residual."""
-    Ax, rest = problem.Ax(images), resting_images(problem, state)
-    residual = problem.blocks(map(difference, Ax, rest))
-    return jnp.sqrt(summed(state.rho * residual.dot(residual)))
 
 
 def dual_residual(problem: Problem, state: State) -> jax.Array:
     """Return SCICO's dual residual."""
     moved = (problem.Bz(state.z) - problem.Bz(state.z_old)) * state.rho
     return norm(problem.x.adjoint(list(moved)))
-
-
-def adapt(
-    problem: Problem, policy: Policy, old: State, new: State, images: Sequence[Image]
-) -> tuple[State, Verdict, Figures]:
-    """Test the residuals, and change the penalties as the rule says."""
-    policy = review.heeding(policy, new)
-    figures = {"primal": primal_residual(problem, new, images)}
-    finite = ~jnp.isnan(figures["primal"]) & is_finite(new.x)
-    y_old = _sketch_for_rule(policy, old)
-    if y_old is not None:  # so the old u is needed no longer, and the new one can take its place
-        finite &= ~jnp.isnan(jnp.stack([leaf.ravel()[0] for leaf in jax.tree.leaves(y_old)])).any()
-        new = new._replace(u=_if_taken(policy, finite, new.u, old.u))
-    settled = jnp.asarray(False)
-    if policy.tol is not None:
-        residuals = relative_residuals(problem, policy, new, images)
-        figures |= {"relative_primal": residuals[0], "relative_dual": residuals[1]}
-        at_goal = (new.rho >= policy.goal).all()
-        if policy.audit is not None:  # what a failed step has settled on counts for nothing
-            at_goal &= (jnp.clip(new.rho, *policy.bounds) == new.rho).all()
-        settled = (residuals.max() <= policy.tol) & (policy.tol > 0) & at_goal
-
-    answer = _consult(problem, policy, old, new, images, y_old, finite)
-    verdict = Verdict(settled, settled, finite, answer.rho)
-    rho = jnp.where(policy.goal > 0, jnp.minimum(_RISE * new.rho, policy.goal), answer.rho)
-    rho = jnp.clip(review.within_reach(policy.audit, problem, new, rho), *policy.bounds)
-    # A penalty that stays keeps its derivative, since it may be part of the model.
-    rho = jnp.where(verdict.is_sound & (rho != new.rho), held_constant(rho), new.rho)
-    keep_u = _start_was_wrong(policy, new, rho)
-    if y_old is None:
-        u = _if_taken(policy, verdict.is_sound, new.with_rho(rho, keep_u).u, old.u)
-    else:
-        changes = (rho != new.rho).any()
-        u = overwriting(lambda u: new._replace(u=u).with_rho(rho, keep_u).u, new.u, changes)
-
-    x, k, taken = _if_taken(
-        policy, verdict.is_sound, (new.x, old.k + 1, True), (old.x, old.k, False)
-    )
-    new = new._replace(x=x, u=u, rho=rho, k=k, memory=answer.memory, rows=answer.rows)
-    return review.plainer(policy.audit, new), verdict._replace(taken=taken), figures
-
-
-def _if_taken(policy: Policy, is_sound: Flag, new: T, old: T) -> T:
-    """Return `new`, unless the policy is wary of an iteration that is not sound."""
-    return new if policy.wary is None else select(is_sound | ~policy.wary, new, old)
-
-
-def _sketch_for_rule(policy: Policy, old: State) -> Blocks | None:
-    """Return that of the old multipliers, if it is smaller and nothing needs the whole."""
-    rule = policy.rule
-    assert rule is not None
-    pays = policy.in_place and rule.sketches and gains_from_sketches(old.u)
-    if not pays or any(plan.adapts for plan in policy.rows):
-        return None
-    return branch(
-        rule.due(old.k, old.memory),
-        lambda: jax.tree.map(sketch, held_constant(multipliers_shown(old))),
-        lambda: jax.tree.map(jnp.zeros_like, blank_sketches(old.u)),
-    )
-
-
-class _Answer(NamedTuple):
-    due: Flag
-    rho: Array
-    memory: PyTree
-    rows: Rows
-
-
-def _consult(
-    problem: Problem,
-    policy: Policy,
-    old: State,
-    new: State,
-    images: Sequence[Image],
-    y_old: Blocks | None,
-    finite: Flag,
-) -> _Answer:
-    """Ask the rule for the next penalties and rebalance the rows, if the rule is due."""
-    rule = policy.rule
-    assert rule is not None
-
-    def ask(last: _Answer) -> _Answer:
-        it = record(*held_constant((problem, policy, old, new, images)))
-        if y_old is not None:
-            it = replace(it, y_old=y_old)
-        rho, memory = rule.update(it, last.memory)
-        return _Answer(False, rho, memory, rebalance(policy.rows, it, last.rows, old.age))
-
-    due = rule.due(old.k, old.memory)
-    unchanged = held_constant(_Answer(due & finite, new.rho, old.memory, new.rows))
-    if due is True:
-        answer = ask(unchanged)
-        is_sound = finite & _is_usable(answer.rho)
-        return _if_taken(policy, is_sound, answer, unchanged._replace(rho=answer.rho))
-    # A loop that runs at most once: unlike a branch, it copies no memory when it is skipped.
-    return loop(lambda answer: answer.due, ask, unchanged)
-
-
-def _is_usable(rho: Array) -> Flag:
-    return ((rho > 0) & (rho < jnp.inf)).all()
-
-
-def _start_was_wrong(policy: Policy, state: State, rho: Array) -> Flag:
-    """Tell whether the next penalties show the start to be as far too high as the rule doubts."""
-    needs = policy.needs
-    if not needs.doubted_iterations:
-        return False
-    lowered = jnp.any((rho < state.rho / needs.doubted_factor) & ~policy.held)
-    return lowered & (state.age < needs.doubted_iterations)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from .._steps.base import Figures
 from .._trees import is_finite, typed_as
 from .._types import Array, Count, Flag
-from .iteration import Verdict, Wanted, iterate
+from .adaptation import Verdict
+from .iteration import Wanted, iterate
 from .policy import Policy
 from .problem import Problem
 from .state import State

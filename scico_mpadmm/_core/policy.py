@@ -60,8 +60,9 @@ class Policy:
         rows: For each operator, how its rows are weighted.
         rule: The rule.
         audit: How the steps that the user wrote are checked, if there are any.
-        wary: Whether to stop short of an iteration that is not sound. It is ``None`` unless the
-            iterations overwrite their state.
+        in_place: True if the iterations overwrite their state, and else ``None``. As an array, it
+            also serves as a truth that XLA cannot foresee.
+        wary: Whether such iterations stop short of one that is not sound.
         needs: What the rule asks for.
         ease_in: Whether relaxation comes in over the first iterations.
         any_rho: Whether the problem is known to have the same minimizer at any penalty.
@@ -75,7 +76,8 @@ class Policy:
     rows: Sequence[RowPlan]
     rule: Consultable | None = None
     audit: AuditPlan | None = None
-    wary: Flag | None = None
+    in_place: Flag | None = None
+    wary: Flag = False
     needs: Needs = static(default=Needs())
     ease_in: bool = static(default=False)
     any_rho: bool = static(default=False)
@@ -84,11 +86,6 @@ class Policy:
     def held(self) -> Array:
         """Which penalties the rule has no say in."""
         return (self.bounds[0] == self.bounds[1]) | (self.goal > 0)
-
-    @property
-    def in_place(self) -> bool:
-        """Whether the iterations overwrite their state, in a loop that is not differentiated."""
-        return self.wary is not None
 
     def without_rule(self) -> Policy:
         """Drop the rule, which may not be able to enter a compiled stage."""

@@ -34,11 +34,12 @@ _LEVEL = "xla_backend_optimization_level", 2  # compiles a sixth sooner than 3, 
 
 
 class Traits(enum.Flag):
-    """What the user's functions hold that bears on how they are compiled."""
+    """What the user's functions hold that bears on how they are compiled and run."""
 
     NONE = 0
     LOOPS = enum.auto()  # or anything else that is much more than one pass over the arrays
     HIDDEN_CODE = enum.auto()  # which may have long sums that do not go through `summed`
+    PYTHON = enum.auto()  # a callback, which may fail when the state is half overwritten
 
 
 def run(
@@ -46,9 +47,9 @@ def run(
     problem: Problem,
     policy: Policy,
     wanted: Wanted,
+    capacity: int,
     state: State,
     count: int,
-    capacity: int,
 ) -> loop.Ending:
     """Do what ``loop.run`` does. All arrays of `state` must be `expendable`."""
     arguments = problem, policy, wanted, np.int32(count), capacity

@@ -84,8 +84,11 @@ class CGStep(Step):
 
             if is_traced(rhs):
                 # Derivatives are those of the exact solution, as with JAX's own CG.
+                is_real = rhs.dtype.kind != "c"
+                # JAX can transpose a loop, as in a convolution, only if it knows it to be linear.
+                matrix = hessian if is_real else jax.linearize(hessian, start)[1]
                 x, info = jax.lax.custom_linear_solve(
-                    hessian, rhs, forward, transposed, has_aux=True
+                    matrix, rhs, forward, transposed, symmetric=is_real, has_aux=True
                 )
             else:
                 x, info = forward(hessian, rhs)

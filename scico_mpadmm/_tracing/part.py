@@ -35,11 +35,13 @@ class Part:
         return jax.tree.unflatten(self.structure, _evaluate(self, jax.tree.leaves(args)))
 
 
-@jax.jit
-def _evaluate(part: Part, leaves: list[Array]) -> list[jax.Array]:
+def _interpret(part: Part, leaves: list[Array]) -> list[jax.Array]:
     args = [jnp.asarray(v, like.dtype) for v, like in zip(leaves, part.inputs, strict=True)]
     results = part.template.evaluate(part.constants, *args)
     return [jnp.asarray(v, like.dtype) for v, like in zip(results, part.outputs, strict=True)]
+
+
+_evaluate = jax.jit(_interpret)
 
 
 @dataclass(eq=False)
@@ -117,6 +119,15 @@ def trace(request: Request, substitute: Substitute | None = None) -> Part:
         _templates.clear()
     template = _templates.setdefault(template, template)
     return Part(constants, template, result_structures[0], inputs, outputs)
+
+
+def interpreted(request: Request, *args: PyTree) -> PyTree:
+    """Call a function one operation at a time, with its callbacks as plain calls.
+
+    JAX would compile a program for each new function that is called back, as a lambda is.
+    """
+    part = trace(request._replace(examples=args))
+    return jax.tree.unflatten(part.structure, _interpret(part, jax.tree.leaves(args)))
 
 
 def is_formula(function: object) -> TypeGuard[Part]:

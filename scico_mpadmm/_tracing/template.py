@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 
+from .._control import is_outermost
 from .._trees import summed
 from .._types import Array, Flag
 from . import convolution
@@ -138,6 +139,8 @@ class Template:
                 answer = [GUARDED[step.primitive.name](*values)]
             elif self.substitutes and convolution.is_plain(step.primitive, step.parameters, values):
                 answer = [convolution.by_shifts(step.parameters, *values)]
+            elif step.primitive.name == "pure_callback" and is_outermost():
+                answer = _called_directly(step.parameters, values)
             elif _is_sum_of_floats(step.primitive, values):
                 answer = [summed(values[0], step.parameters["axes"])]
             elif factorises(step.primitive):
@@ -161,6 +164,12 @@ def _primitive_names(block: Block) -> list[str]:
 
 def _is_sum_of_floats(primitive: Primitive, values: Sequence[Array]) -> bool:
     return primitive is jax.lax.reduce_sum_p and jnp.issubdtype(values[0].dtype, np.inexact)
+
+
+def _called_directly(parameters: Parameters, values: Sequence[Array]) -> list[Array]:
+    results = parameters["callback"](*map(jnp.asarray, values))
+    pairs = zip(results, parameters["result_avals"], strict=True)
+    return [jnp.asarray(np.array(result, like.dtype)) for result, like in pairs]
 
 
 def _bind(step: Instruction, values: Sequence[Array]) -> Sequence[Array]:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax.extend.core import JaxprEqn
 from .._control import is_traced
 from .._trees import same
 from .._types import Array, PyTree
-from .part import Part, Plain, Request, trace
+from .part import Part, Plain, Request, interpreted, trace
 from .reach import Reach
 from .split import Substitute
 from .trial import Trial, rehearse, rehearse_in_outline
@@ -117,9 +118,11 @@ def _traced(request: Request, mode: Mode, reach: Reach, first: bool) -> Vetted:
         detail = str(error).strip().partition("\n")[0]
         obstacle = f"{request.name} cannot be traced ({type(error).__name__}: {detail})"
         return Vetted(Plain(request.call, obstacle, bool(reach.culprit), type(error)), reach)
-    if not (mode.trusting or mode.transformed) and part.template.calls_back and _has_one_core():
-        obstacle = f"{request.name} calls back to Python, which on one core can hang a program"
-        return Vetted(Plain(request.call, obstacle), reach)
+    # On one core a program would wait for itself, and one call an iteration is not worth a new one.
+    is_better_plain = part.template.calls_back and (request.counted or _has_one_core())
+    if is_better_plain and not (mode.trusting or mode.transformed):
+        function = partial(interpreted, request._replace(examples=()))
+        return Vetted(Plain(function, f"{request.name} calls back to Python"), reach)
     # A part that is kept needs constants which the user cannot change under it.
     constants = [v if isinstance(v, jax.Array) else np.array(v) for v in part.constants]
     return Vetted(replace(part, constants=constants), reach, substituted=substituted)

@@ -12,9 +12,9 @@ import numpy as np
 from .._adapt import columns
 from .._adapt.data import check_data
 from .._checks import integer, warn
-from .._core.engine import Batch
+from .._core.engine import Batch, Job
 from .._core.iteration import Wanted, iterate
-from .._core.program import expendable
+from .._core.program import Traits, expendable
 from .._core.state import State
 from .._core.stopping import ConvergenceWarning, least_tolerance
 from .._methods import overridden
@@ -118,13 +118,16 @@ class AdaptiveADMM(Reporting):
         if self._runs_python:
             return None
         plan = reading.plan
-        job = reading.job(self._jit)._replace(state=None)
+        problem, policy, traits = plan.problem, reading.policy, reading.traits
+        if reading.change or plan.options.rule is not reading.before.rule:
+            unseen.clear()  # as the rule has been shown the state
+        for constant in jax.tree.leaves((problem, policy)):  # which may be an iterate, once read
+            unseen.pop(id(constant), None)
         del reading  # which would keep the old arrays beside their copies
-        job = job._replace(state=self._state_to_overwrite(unseen))
+        job = Job(problem, policy, self._state_to_overwrite(unseen), traits)
+        wanted = Wanted(plan.options.figures, np.bool_(with_figures))
         try:
-            batch = self._engine.run(
-                job, Wanted(plan.options.figures, np.bool_(with_figures)), most
-            )
+            batch = self._engine.run(job, wanted, most)
         except BaseException:
             self._go_back_to(job.state)  # which a failed compilation has left as it was
             raise
@@ -197,7 +200,8 @@ class AdaptiveADMM(Reporting):
         if misfits := [choice.misfit for choice in reading.plan.steps if choice.misfit]:
             trouble = f"does not fit the problem, so it leads to another minimizer: {misfits[0]}"
             self._complain(reading.plan, trouble)
-        self._runs_python = not self._jit or reading.may_run_users_code or reading.calls_back
+        is_compiled = self._jit and not reading.may_run_users_code
+        self._runs_python = not is_compiled or Traits.PYTHON in reading.traits
         return reading
 
     @solvers_settings()

@@ -65,9 +65,17 @@ class Reading(NamedTuple):
         return bool(obstacle(self.plan.problem, self.policy))
 
     @property
-    def calls_back(self) -> bool:
-        """Whether its compiled program calls Python, which may fail part of the way through."""
-        return any(part.template.runs_python for part in parts_in((self.plan.problem, self.policy)))
+    def traits(self) -> Traits:
+        """Those of all functions that are traced."""
+        traits = Traits.NONE
+        for part in parts_in((self.plan.problem, self.policy)):
+            if part.template.has_loops:
+                traits |= Traits.LOOPS
+            if part.template.hides_code:
+                traits |= Traits.HIDDEN_CODE
+            if part.template.runs_python:
+                traits |= Traits.PYTHON
+        return traits
 
     def with_rule(self) -> Reading:
         """Put the rule into the policy, and its memory into the state."""
@@ -87,13 +95,7 @@ class Reading(NamedTuple):
         if not jit:
             problem, policy = self.statement.x.reader.parts.untraced((problem, self.policy), NO_JIT)
             return Job(problem, policy, self.state)
-        templates = [part.template for part in parts_in((problem, self.policy))]
-        traits = Traits.NONE
-        if any(template.has_loops for template in templates):
-            traits |= Traits.LOOPS
-        if any(template.hides_code for template in templates):
-            traits |= Traits.HIDDEN_CODE
-        return Job(problem, self.policy, self.state, traits)
+        return Job(problem, self.policy, self.state, self.traits)
 
     def progress(self) -> Progress:
         """Return the solver's progress once it has accepted a reading that has the rule."""

@@ -13,8 +13,9 @@ import scico.optimize
 from .._adapt import columns
 from .._adapt.internals import Columns
 from .._control import is_traced
+from .._core.adaptation import primal_residual
 from .._core.engine import Job
-from .._core.iteration import dual_residual, primal_residual
+from .._core.iteration import dual_residual
 from .._core.stopping import relative_residuals
 from .._methods import overridden
 from .._planning.plan import Plan

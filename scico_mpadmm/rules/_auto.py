@@ -138,18 +138,35 @@ def when_due(rule: Auto, it: Iteration, memory: Memory) -> tuple[jax.Array, Memo
     age = it.k - memory.start
     first = select(age == 0, it.Bz_old, memory.first)
     anchor = select(age <= _ANCHOR_AGE, it.Bz, memory.anchor)
-    dy, dz = it.y - it.y_old, it.Bz - it.Bz_old
-    y_since, z_since = it.y - memory.y, it.Bz - memory.Bz
-    ways = it.y, it.Bz, dy, dz, y_since, z_since, it.Bz - first, it.Bz - anchor
-    products = dots([*zip(ways, ways, strict=True), (y_since, dy), (z_since, dz)])
-    squares_of_x = inner(it.x, it.x), inner(it.x - it.x_old, it.x - it.x_old)
+    ways = {
+        "y": it.y,
+        "Bz": it.Bz,
+        "dy": it.y - it.y_old,
+        "dz": it.Bz - it.Bz_old,
+        "y_since": it.y - memory.y,
+        "z_since": it.Bz - memory.Bz,
+        "from_first": it.Bz - first,
+        "from_anchor": it.Bz - anchor,
+    }
+    along = [(ways["y_since"], ways["dy"]), (ways["z_since"], ways["dz"])]
+    products = dots([(way, way) for way in ways.values()] + along)
+    squared_x = inner(it.x, it.x)
+    squared_move = inner(it.x - it.x_old, it.x - it.x_old)
 
     def decide() -> tuple[jax.Array, Memory]:
         *squares, along_y, along_z = map(jnp.hstack, products)
-        free = True if it.held is None else ~it.held
-        given = it.k, it.rho, _typical(it), free, 1 if it.gains is None else it.gains
-        of_x = jnp.sqrt(squares_of_x[0]), squares_of_x[1] > 0
-        measured = Measured(*given, *of_x, *map(jnp.sqrt, squares), along_y, along_z)
+        measured = Measured(
+            k=it.k,
+            rho=it.rho,
+            typical=_typical(it),
+            free=True if it.held is None else ~it.held,
+            gains=1 if it.gains is None else it.gains,
+            x=jnp.sqrt(squared_x),
+            x_moved=squared_move > 0,
+            along_y=along_y,
+            along_z=along_z,
+            **dict(zip(ways, map(jnp.sqrt, squares), strict=True)),
+        )
         return _decided(rule, measured, _without_sketches(memory))
 
     rho, following = decide() if is_per_row(it.y) else in_one_kernel(decide)

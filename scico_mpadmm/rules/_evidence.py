@@ -50,7 +50,7 @@ class Measured(NamedTuple):
     """
 
     k: Count
-    rho: Array
+    rho: jax.Array
     typical: Array
     free: Flag
     gains: Array | int
