@@ -96,22 +96,17 @@ def inner(a: PyTree, b: PyTree) -> jax.Array:
     return total([summed(total(products)) for products in by_shape.values()])
 
 
-def inners(pairs: Sequence[tuple[PyTree, PyTree]]) -> list[jax.Array]:
-    """Return many inner products of arrays of one shape, from one kernel and to about 1e-4."""
-    by_leaf = map(_inners, *(jax.tree.leaves(tree) for pair in pairs for tree in pair))
-    return [total(parts) for parts in zip(*by_leaf, strict=True)]
-
-
 @jax.jit
-def _inners(*arrays: Array) -> list[jax.Array]:
-    """Return that of the first with the second, of the third with the fourth, and so on."""
-    products = [*map(_real_product, arrays[::2], arrays[1::2])]
+def inners(pairs: Sequence[tuple[Array, Array]]) -> list[jax.Array]:
+    """Return many inner products of arrays of one shape, from one kernel and to about 1e-4."""
+    products = [_real_product(*pair) for pair in pairs]
     zeros = [np.zeros((), product.dtype) for product in products]
     size = products[0].size
-    width = size if size <= _ROUGH_TERMS else math.gcd(size, _TERMS)
-    rows = [product.reshape(size // max(width, 1), width) for product in products]
+    is_short = size <= _ROUGH_TERMS
+    shape = (1, size) if is_short else (-1, math.gcd(size, _TERMS))
+    rows = [product.reshape(shape) for product in products]
     sums = jax.lax.reduce(rows, zeros, lambda a, b: [*map(jnp.add, a, b)], (1,))
-    return [v.sum() for v in sums] if width == size else list(summed(jnp.stack(sums), [1]))
+    return [v[0] for v in sums] if is_short else list(summed(jnp.stack(sums), [1]))
 
 
 def _real_product(p: Array, q: Array) -> Array:
@@ -201,7 +196,7 @@ def is_numeric(leaf: object) -> bool:
 
 def size_of(tree: PyTree) -> int:
     """Count the elements of all arrays."""
-    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def magnitudes(array: Array) -> Array:

@@ -134,6 +134,7 @@ class Engine:
         run = functools.partial(program.run, options, job.problem, policy, wanted, capacity)
         state = job.state
         if self._iterations_a_call is None and size_of(state) >= _LARGE:
+            program.return_free_memory()  # of the planning
             state = jax.block_until_ready(run(state, 0).state)  # which only compiles
             program.return_free_memory()
         began = time.perf_counter()

@@ -117,6 +117,6 @@ def compiler_options(state: State, traits: Traits) -> tuple[_Option, ...]:
 
 
 def return_free_memory() -> None:
-    """Hand back to the system the 100 MB or so that compiling has used, which glibc would keep."""
+    """Hand what has been freed back to the system. After compiling, glibc keeps about 100 MB."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

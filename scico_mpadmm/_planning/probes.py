@@ -15,7 +15,17 @@ from numpy.typing import DTypeLike
 from .._control import is_traced
 from .._steps.terms import Linear
 from .._steps.transforms import Symbol
-from .._trees import is_single, magnitudes, numpy_for, on_device, ravel, real_type, size_of, unravel
+from .._trees import (
+    is_single,
+    magnitudes,
+    numpy_for,
+    on_device,
+    ravel,
+    real_type,
+    size_of,
+    total,
+    unravel,
+)
 from .._types import Array, PyTree, Vector
 
 #: The share of the largest squared norm below which a row counts as zero.
@@ -41,7 +51,7 @@ class Profile(NamedTuple):
 
     Attributes:
         mean: The mean of its diagonal.
-        diagonal: Its diagonal as a vector, or the mean if it is even or unknown.
+        diagonal: Its diagonal, as :func:`compact` gives it, or the mean if it is even or unknown.
         symbol: The Fourier transform of a circulant operator near it, or the mean.
         is_diagonal: Whether `diagonal` is all there is to it.
         is_circulant: Whether `symbol` is.
@@ -110,28 +120,46 @@ class Prober:
     def profile(self, weights: Array | float, ndims: int) -> Profile:
         """Guess the profile, looking for shift invariance along the last `ndims` axes."""
         xp = numpy_for(self._image(0), weights)
-        series = range(_number_of_probes(self._size))
-        v = np.stack([self._direction(k) for k in series])
-        images = xp.stack([ravel(self._image(k)) for k in series])
-        products = images.real * v if self._is_normal else abs(images) ** 2 * weights
-        mean = xp.mean(products) * images.shape[1] / self._size / np.mean(v**2)
-        mean = mean.astype(self._real)
+        mean = self._mean(weights)
+        Gv = [self._back(ravel(self._image(k)) * weights) for k in range(_FEW_PROBES)]
+        if xp is np and (found := self._as_diagonal(Gv)):
+            return found
 
-        v = v[:_FEW_PROBES]
-        Gv = xp.stack([self._back(image * weights) for image in images[:_FEW_PROBES]])
-        diagonal = ((Gv.real * v).sum(axis=0) / (v**2).sum(axis=0)).astype(self._real)
-        if xp is np and agree(Gv, diagonal * v):
-            mean = diagonal.mean()
-            if agree(diagonal, mean):
-                return Profile(mean, mean, mean, is_diagonal=True, is_circulant=True)
-            return Profile(mean, diagonal.clip(0), mean, is_diagonal=True)
-
+        del Gv[1:]
         found = Profile(mean, mean, mean)
         if is_single(self._x):
-            found = self._as_circulant(mean, weights, v[0], Gv[0], ndims)
+            found = self._as_circulant(mean, weights, self._direction(0), Gv[0], ndims)
         if found.is_circulant or self._is_normal or xp is not np:
             return found
         return found._replace(diagonal=self._diagonal(mean, weights))
+
+    def _mean(self, weights: Array | float) -> Array:
+        """Estimate the mean of the normal operator's diagonal."""
+
+        def energy(k: int) -> Array:
+            image = ravel(self._image(k))
+            products = (
+                image.real * self._direction(k)
+                if self._is_normal
+                else magnitudes(image) ** 2 * weights
+            )
+            return products.sum()
+
+        series = range(_number_of_probes(self._size))
+        squares = sum((self._direction(k) ** 2).sum() for k in series)
+        return (total([*map(energy, series)]) / squares).astype(self._real)
+
+    def _as_diagonal(self, images: list[Array]) -> Profile | None:
+        """Return the profile if a diagonal explains these images of the first random vectors."""
+        pairs = [(self._direction(k), image) for k, image in enumerate(images)]
+        squares = sum(v**2 for v, _ in pairs)
+        diagonal = np.asarray(sum(Gv.real * v for v, Gv in pairs) / squares, self._real)
+        if not all(agree(Gv, diagonal * v) for v, Gv in pairs):
+            return None
+        mean = diagonal.mean()
+        if agree(diagonal, mean):
+            return Profile(mean, mean, mean, is_diagonal=True, is_circulant=True)
+        return Profile(mean, compact(diagonal.clip(0), self._x), mean, is_diagonal=True)
 
     def _as_circulant(
         self, mean: Array, weights: Array | float, v: Array, Gv: Array, ndims: int
@@ -167,7 +195,7 @@ class Prober:
         squares = _squares(sample, self._size)
         if np.ndim(squares) == 0:
             return mean
-        return (squares * (mean / squares.mean())).astype(self._real)
+        return compact((squares * (mean / squares.mean())).astype(self._real), self._x)
 
     def _apply(self, vector: Array) -> Vector:
         return self._op(on_device(unravel(vector, self._x)))
@@ -192,6 +220,18 @@ def random_vector(seed: int, size: int, dtype: DTypeLike) -> np.ndarray:
     return (values / mean_square**0.5).astype(dtype)
 
 
+def compact(diagonal: Array, x: Vector) -> Array:
+    """Shape a diagonal like `x`, but with the length 1 along each axis on which it is constant."""
+    if np.ndim(diagonal) == 0 or not is_single(x):
+        return diagonal
+    diagonal = diagonal.reshape(x.shape)
+    for axis in () if is_traced(diagonal) else range(x.ndim):
+        first = np.take(diagonal, [0], axis)
+        if (diagonal == first).all():
+            diagonal = first
+    return diagonal
+
+
 def at_origin(response: Array, ndims: int) -> Array:
     """Return the mean diagonal entry of the operator that has this point response."""
     origin: PyTree = ..., *[0] * ndims
@@ -210,7 +250,10 @@ def faded(response: Array) -> Array:
 
     The window also keeps the transform positive between a projector's views.
     """
-    offsets = np.ix_(*(np.fft.fftfreq(n) for n in response.shape))  # as shares of each side
+    real = np.finfo(response.dtype).dtype
+    offsets = np.ix_(
+        *(np.fft.fftfreq(n).astype(real) for n in response.shape)
+    )  # as shares of sides
     radius = np.sqrt(sum(offset**2 for offset in offsets))
     size = magnitudes(response)
     wide = (size * (radius > 1 / 4)).max() > _NEGLIGIBLE_TAIL * size.max()

@@ -254,7 +254,13 @@ class Survey:
         even = diagonal.ndim == 0 or (not is_traced(diagonal) and bool(np.ptp(diagonal) == 0))
         if even:
             return Profile(mean, mean, mean, is_diagonal=True, is_circulant=True, proved=True)
-        return Profile(mean, diagonal.astype(self.real), mean, is_diagonal=True, proved=True)
+        return Profile(
+            mean,
+            probes.compact(diagonal.astype(self.real), self.x),
+            mean,
+            is_diagonal=True,
+            proved=True,
+        )
 
     def _of_matrix(self, j: int, factors: Array | int) -> Profile:
         matrix = self.matrix(j)

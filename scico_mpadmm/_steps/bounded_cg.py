@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._control import branch, loop
-from .._trees import inner, pytree, ratio, select, static
+from .._trees import inner, pytree, ratio, static
 from .._types import Count, Flag, Scalar, Vector
 from .accuracy import STRICT_TOL, Status, compliance, round_off
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
@@ -60,9 +60,16 @@ class _Run(NamedTuple):
         """Drop the arrays that only a further step would need."""
         return self._replace(residual=None, direction=None)
 
-    def summary(self) -> "_Run":
-        """Drop all arrays."""
-        return self.ended()._replace(move=None, move_images=[])
+    def score(self) -> "_Score":
+        """Return what a contest compares."""
+        return _Score(self.steps, self.solved, self.progress, self.squared_residual)
+
+
+class _Score(NamedTuple):
+    steps: Count
+    solved: Flag
+    progress: jax.Array
+    squared_residual: jax.Array
 
 
 class _Contest(NamedTuple):
@@ -72,13 +79,13 @@ class _Contest(NamedTuple):
         runs: How many there have been.
         last: The last.
         preconditioned: Whether that was.
-        first: The summary of the first.
+        before: The score of the one before it.
     """
 
     runs: Count
     last: _Run
     preconditioned: Flag
-    first: _Run
+    before: _Score
 
 
 @pytree
@@ -268,22 +275,22 @@ def _contest(
     def run_next(contest: _Contest) -> _Contest:
         is_rival = contest.runs == 1
         preconditioned = (memory.steps > 0) ^ is_rival
-        run = run_cg(preconditioned, jnp.where(is_rival, contest.first.steps, most))
-        first = select(is_rival, contest.first, run.summary())
-        return _Contest(contest.runs + 1, run, preconditioned, first)
+        run = run_cg(preconditioned, jnp.where(is_rival, contest.last.steps, most))
+        return _Contest(contest.runs + 1, run, preconditioned, contest.last.score())
 
     def go_on(contest: _Contest) -> Flag:
-        runs, last, preconditioned, first = contest
-        rival_is_due = (runs == 1) & scheduled & (first.steps > _FEW_STEPS)
+        runs, run, preconditioned, first = contest
+        last = run.score()
+        rival_is_due = (runs == 1) & scheduled & (last.steps > _FEW_STEPS)
         has_won = jnp.where(preconditioned, _helps(last, first), ~_helps(first, last))
         return (runs == 0) | rival_is_due | ((runs == 2) & ~has_won)
 
     nothing = _unstarted(memory, like)
-    end = loop(go_on, run_next, _Contest(np.int32(0), nothing, np.False_, nothing.summary()))
+    end = loop(go_on, run_next, _Contest(np.int32(0), nothing, np.False_, nothing.score()))
     return end.last, end.preconditioned
 
 
-def _helps(preconditioned: _Run, plain: _Run) -> Flag:
+def _helps(preconditioned: _Score, plain: _Score) -> Flag:
     """Tell whether the preconditioner did better. In any doubt it did not, as SCICO uses none."""
     sooner = preconditioned.solved & (~plain.solved | (preconditioned.steps < plain.steps))
     smaller_error = preconditioned.progress > plain.progress

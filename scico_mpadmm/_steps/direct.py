@@ -1,6 +1,6 @@
 """The steps for operators that are diagonal, or that a Fourier or cosine transform makes so."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
@@ -8,7 +8,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from .._trees import cast, mean, pytree, ratio, ravel, size_of, static, total, unravel
+from .._trees import cast, is_single, mean, pytree, ratio, ravel, size_of, static, total, unravel
 from .._types import Array, Scalar, Vector, Weight
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
 from .invariant import Circulant
@@ -65,7 +65,7 @@ class DiagonalStep(DirectStep):
     r"""Divides by :math:`H = \sum_j \rho_j |a_j|^2`, for operators with the diagonals :math:`a_j`.
 
     Attributes:
-        diagonals: The diagonal of each term's normal operator, as a vector or a number.
+        diagonals: The diagonal of each term's normal operator, as `elementwise` takes it.
         rows: The weights of each operator's rows that went into its diagonal, or ``None``.
     """
 
@@ -78,11 +78,12 @@ class DiagonalStep(DirectStep):
 
     def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
         factors = coefficients(sub, weights, self.rows)
-        parts = [d * c for d, c in zip(self.diagonals, factors, strict=True)]
+        parts: list[Weight] = [d * c for d, c in zip(self.diagonals, factors, strict=True)]
         for j, (op, weight) in enumerate(zip(sub.ops, weights, strict=True)):
             if isinstance(op, Diagonal) and size_of(weight) > 1:  # whatever its rows' weights are
-                parts[j] = ravel(weight * abs(op.values) ** 2)
-        return lambda r: unravel(ratio(ravel(r), total(parts)), r)
+                own = weight * abs(op.values) ** 2
+                parts[j] = own if is_single(x) else ravel(own)
+        return lambda r: elementwise(ratio, r, total(parts))
 
 
 @pytree
@@ -208,6 +209,13 @@ def coefficients(
         return mean(weight)
 
     return [*map(average, weights, rows), *(form.scale for form in sub.f.forms or ())]
+
+
+def elementwise(function: Callable[[Array, Array], Array], x: Vector, values: Array) -> Vector:
+    """Combine `x` with values that broadcast to it or, for a BlockArray, to it as one vector."""
+    if is_single(x):
+        return function(x, values).astype(x.dtype)
+    return unravel(function(ravel(x), values), x)
 
 
 def weighted_sum(parts: Sequence[Symbol], factors: Sequence[Scalar]) -> jax.Array:

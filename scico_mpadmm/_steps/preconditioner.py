@@ -6,10 +6,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from .._trees import mean, pytree, ratio, ravel, static, unravel
+from .._trees import mean, pytree, ratio, static
 from .._types import Array, Vector, Weight
 from .base import LinearMap, Subproblem
-from .direct import coefficients, weighted_sum
+from .direct import coefficients, elementwise, weighted_sum
 from .transforms import Symbol, Transform
 
 
@@ -24,7 +24,7 @@ class Preconditioner:
 
     Attributes:
         symbols: For each quadratic term, that of a filter near its normal operator, or a number.
-        diagonals: The diagonal of each normal operator, or a number if that is even.
+        diagonals: The diagonal of each normal operator, as `elementwise` takes it.
         rows: The weights of each operator's rows that went into those, or ``None``.
         unseen: The frequencies at which every symbol is zero, or ``None`` if there are none. Only
             round-off is left there, which must not be magnified.
@@ -47,7 +47,7 @@ class Preconditioner:
         spread = jnp.sqrt(ratio(usual, jnp.where(diagonal > 0, diagonal, usual)))
 
         def scale(r: Vector) -> Vector:
-            return unravel(ravel(r) * spread, r)
+            return elementwise(jnp.multiply, r, spread)
 
         return lambda r: scale(filtered(scale(r)))
 

@@ -154,7 +154,7 @@ def when_due(rule: Auto, it: Iteration, memory: Memory) -> tuple[jax.Array, Memo
     squared_move = inner(it.x - it.x_old, it.x - it.x_old)
 
     def decide() -> tuple[jax.Array, Memory]:
-        *squares, along_y, along_z = map(jnp.hstack, products)
+        *squares, along_y, along_z = products()
         measured = Measured(
             k=it.k,
             rho=it.rho,

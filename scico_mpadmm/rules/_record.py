@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._trees import inner, inners
+from .._trees import inner, inners, total
 from .._types import Array, Vector, Weight
 
 
@@ -78,12 +78,19 @@ def is_per_row(blocks: Blocks) -> bool:
     return blocks.tree_flatten()[1]
 
 
-def dots(pairs: Sequence[tuple[Blocks, Blocks]]) -> list[list[jax.Array]]:
-    """Return about ``a.dot(b)`` for each pair, in pieces that are yet to be joined."""
+def dots(pairs: Sequence[tuple[Blocks, Blocks]]) -> Callable[[], list[jax.Array]]:
+    """Read the arrays for about ``a.dot(b)`` of each pair. The function returned does the rest."""
     if is_per_row(pairs[0][0]):
-        return [[a.dot(b)] for a, b in pairs]
-    by_operator = [inners([(a[j], b[j]) for a, b in pairs]) for j, _ in enumerate(pairs[0][0])]
-    return [list(pieces) for pieces in zip(*by_operator, strict=True)]
+        return lambda: [a.dot(b) for a, b in pairs]
+
+    def of_operator(j: int) -> list[list[jax.Array]]:
+        leaves = [zip(*map(jax.tree.leaves, (a[j], b[j])), strict=True) for a, b in pairs]
+        return [inners(of_one_array) for of_one_array in zip(*leaves, strict=True)]
+
+    parts = [of_operator(j) for j, _ in enumerate(pairs[0][0])]
+    return lambda: [
+        jnp.stack([total([v[i] for v in of_j]) for of_j in parts]) for i in range(len(pairs))
+    ]
 
 
 def like(blocks: Blocks, arrays: Iterable[Vector]) -> Blocks:

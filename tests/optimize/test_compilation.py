@@ -251,3 +251,19 @@ def test_a_subclassed_solver_is_called():
             return jnp.clip(super().solve(x0), -0.1, 0.1)
 
     assert "Clipping" in both(lambda: sp.lasso(Clipping())).jit_reason
+
+
+def test_a_denoiser_that_calls_back_compiles_nothing_for_a_new_solver(compilations):
+    class Halving(functional.Functional):
+        has_eval, has_prox = False, True
+
+        def prox(self, v, lam=1.0, **kwargs):  # a new lambda each time, as in SCICO's BM3D
+            like = jax.ShapeDtypeStruct(v.shape, v.dtype)
+            return jax.pure_callback(lambda a: np.asarray(a) / 2, like, v)
+
+    first, second = (sp.shrinkage() | {"g_list": [Halving()], "rho_list": 1.0} for _ in range(2))
+    ADMM(**first, maxiter=3).solve()
+    compilations.clear()
+    x = ADMM(**second, maxiter=30).solve()
+    assert not compilations
+    assert sp.distance(x, second["f"].y / 2) < 1e-4  # since it is the prox of ‖x‖² / 2

@@ -1,5 +1,6 @@
-"""What changes when the arrays are large: the rule keeps sketches, and a call has no loop."""
+"""What counts when the arrays are large: memory, round-off, and the rule's sketches."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -10,7 +11,7 @@ from scico import functional, linop, loss
 from scico.optimize import admm
 
 from scico_mpadmm import ADMM
-from scico_mpadmm._core import engine
+from scico_mpadmm._core import program
 from scico_mpadmm._core.iteration import Wanted
 from scico_mpadmm._trees import size_of
 
@@ -21,17 +22,6 @@ def volume(blurred, shape=(16, 32, 64)):
     return sp.pose(f, [0.3 * functional.L21Norm()], [D], admm.LinearSubproblemSolver())
 
 
-def test_one_iteration_a_call_gives_the_same_and_leaves_the_users_arrays_valid(monkeypatch):
-    looped, single = (ADMM(**volume(True, (4, 9, 8)), maxiter=6) for _ in range(2))
-    looped.solve()
-    monkeypatch.setattr(engine, "_HEAVY", 0)
-    held = []
-    single.solve(lambda s: held.append((s.z_list[0], np.array(s.z_list[0]))))
-    for name in ("x", "z_list", "z_list_old", "u_list"):
-        assert sp.distance(getattr(single, name), getattr(looped, name)) < 1e-4
-    assert all(np.array_equal(*pair) for pair in held)
-
-
 @pytest.mark.parametrize(("blurred", "volumes"), [(False, 11), (True, 14)])
 def test_the_state_is_little_more_than_the_iterates(blurred, volumes):
     """x, z, the z before it and u are ten volumes."""
@@ -40,19 +30,31 @@ def test_the_state_is_little_more_than_the_iterates(blurred, volumes):
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 8), reason="an older XLA fuses less")
-@pytest.mark.parametrize(("blurred", "volumes"), [(False, 11.5), (True, 18)])
-def test_each_half_of_an_iteration_on_a_large_volume_needs_little(blurred, volumes, monkeypatch):
-    """The second half's result alone, a new z and u, is six volumes."""
-    monkeypatch.setattr(engine, "_LIGHT", 0)
-    monkeypatch.setattr(engine, "_HEAVY", 0)
-    solver = ADMM(**volume(blurred, (32, 64, 64)))
-    job = solver._read().with_rule().job(jit=True)
-    programs = engine.programs_for(*engine.compiler_options(job))
-    first = programs.begin_one.lower(job.problem, job.state)
-    second = programs.finish_one.lower(job.problem, job.policy, Wanted(), job.state, first.out_info)
-    for half in (first, second):
-        usage = half.compile().memory_analysis()
-        assert usage.output_size_in_bytes + usage.temp_size_in_bytes < volumes * solver.x.nbytes
+@pytest.mark.parametrize(("blurred", "volumes"), [(False, 4), (True, 11.5)])
+def test_the_loop_on_a_volume_needs_little_beside_the_state(blurred, volumes):
+    """One array like z is three volumes."""
+    solver = ADMM(**volume(blurred, (48, 64, 64)))
+    reading = solver._read().with_rule()
+    problem, policy, state, traits = reading.job(jit=True)
+    policy = replace(policy, in_place=np.True_, wary=np.True_)
+    arguments = problem, policy, Wanted(reading.plan.options.figures), np.int32(1), 16
+    loop = program.compiled(program.compiler_options(state, traits))
+    usage = loop.lower(*program.parted(state), *arguments).compile().memory_analysis()
+    fresh = usage.temp_size_in_bytes + usage.output_size_in_bytes - usage.alias_size_in_bytes
+    assert fresh < volumes * solver.x.nbytes
+
+
+@pytest.mark.parametrize("shape", [(2_000_003,), (700_001, 3), (3, 700_001)])
+def test_long_sums_keep_their_precision(shape):
+    """Added one by one, two million tenths come to 2% too much."""
+    y = np.full(shape, 0.1, np.float32)
+    g, C = functional.L1Norm(), linop.Identity(shape)
+    solver = ADMM(loss.SquaredL2Loss(2 * y), [g], [C], 10.0, penalty="fixed", maxiter=1)
+    solver.u_list = [4 * y]
+    solver.solve()
+    x, z = (np.asarray(v, float) for v in (solver.x, solver.z_list[0]))
+    right = np.sum((x - 2 * y) ** 2) / 2 + np.abs(z).sum()
+    assert solver.history()[0].Objective == pytest.approx(right, rel=1e-4)
 
 
 def flat_steps():

@@ -14,6 +14,7 @@ from scico.optimize import admm
 
 from scico_mpadmm import ADMM, ConvergenceWarning, MulticonstraintADMM
 from scico_mpadmm._adapt.operators import closed_form
+from scico_mpadmm._steps.transforms import terms_of
 
 
 def stock_answer(problem, rho=1.0, count=300):
@@ -109,9 +110,12 @@ def test_our_form_of_an_operator_is_scicos(make):
     ours, y = closed_form(op, x), op(x)
     assert ours(x).shape == y.shape and sp.distance(ours(x), y) < 1e-5
     assert sp.distance(ours.adjoint(y), op.adj(y)) < 1e-5
+    assert sp.distance(ours.normal(x), op.adj(y)) < 1e-5
     if ours.circular:
         transform = np.fft.fftn if x.dtype.kind == "c" else np.fft.rfftn
-        assert sp.distance(ours.symbol(x) * transform(x), transform(op.adj(y))) < 1e-5
+        assert (
+            sp.distance(sum(terms_of(ours.symbol(x))) * transform(x), transform(op.adj(y))) < 1e-5
+        )
     op._adj = lambda v: v
     assert closed_form(op, x) is None
 
@@ -241,3 +245,32 @@ def test_anderson_acceleration_under_a_fixed_penalty():
 def test_a_bad_option_is_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         ADMM(**sp.shrinkage(), **option)
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((8, 9), "f4"), ((9, 8), "f4"), ((8, 9), "c8")])
+def test_a_deconvolution_has_its_objective_from_the_spectrum(shape, dtype):
+    A = linop.CircularConvolve(sp.draw(0, (3, 3), dtype), shape, input_dtype=dtype)
+    f = loss.SquaredL2Loss(sp.draw(1, shape, dtype), A, scale=0.7)
+    D = linop.FiniteDifference(shape, dtype, circular=True)
+    solver = ADMM(
+        **sp.pose(f, [functional.L21Norm()], [D], admm.CircularConvolveSolver()), maxiter=3
+    )
+    x = solver.solve()
+    right = float(f(x) + solver.g_list[0](solver.z_list[0]))
+    assert solver.history()[-1].Objective == pytest.approx(right, rel=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_a_loss_with_a_convolution_can_be_split_off(dtype):
+    """Its step is plain CG, whose operator JAX transposes."""
+    shape = 18, 17  # too many unknowns for a matrix
+    A = linop.Convolve(sp.draw(0, (3, 3), dtype) / 3, shape, input_dtype=dtype)
+    f, identity = (
+        loss.SquaredL2Loss(sp.draw(1, A.output_shape, dtype), A),
+        linop.Identity(shape, dtype),
+    )
+    terms = sp.pose(
+        None, [f, functional.SquaredL2Norm()], [identity] * 2, admm.LinearSubproblemSolver()
+    )
+    x = ADMM(**terms, maxiter=60).solve()
+    assert sp.distance(A.adj(A(x)) + 2 * x, A.adj(f.y)) < 1e-3

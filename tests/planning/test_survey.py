@@ -49,13 +49,20 @@ def test_probes_suggest_structure_and_prove_nothing():
     assert not (neither.is_diagonal or neither.is_circulant)
 
 
+def test_an_operator_that_is_blind_in_the_middle_still_gets_a_filter():
+    blur = np.float32(sum(np.roll(np.eye(64), shift, 0) for shift in range(3)))
+    blur[:, 32] = 0
+    symbol = survey_of(hidden(blur), np.zeros(64, np.float32)).profile(0).symbol
+    assert sp.distance(symbol, abs(np.fft.rfft(blur[:, 0])) ** 2) < 0.2
+
+
 @pytest.mark.parametrize("axes", [(0, 1), (1,), (1, 1)])
 def test_the_symbol_of_circular_differences_holds_their_eigenvalues(axes):
     x, op = np.zeros((3, 4), np.complex64), Differences(axes, True, False, True)
     profile, D = survey_of(op, x).profile(0), dense.matrix_of(op, x)
     eigenvalues = np.linalg.eigvalsh(D.conj().T @ D)
     assert profile.proved and profile.mean == pytest.approx(eigenvalues.mean())
-    symbol = np.broadcast_to(profile.symbol, x.shape)
+    symbol = np.broadcast_to(sum(profile.symbol), x.shape)
     np.testing.assert_allclose(np.sort(symbol, axis=None), eigenvalues, atol=1e-5)
 
 

@@ -12,6 +12,7 @@ from scico_mpadmm._steps.matrix import MatrixStep, gram
 from scico_mpadmm._steps.prox import ProxStep
 from scico_mpadmm._steps.terms import Dense, Diagonal, LeastSquares
 from scico_mpadmm._steps.transforms import Transform
+from scico_mpadmm._trees import cast
 
 TYPES = np.float32, np.complex64
 
@@ -35,7 +36,7 @@ def test_ffts_and_the_symbols_in_closed_form(dtype):
     ops = [Differences((0, 1), circular=True, padded=False, stacked=True), Circulant(spectrum)]
     targets = [draw(1, (2, 4, 5), dtype), draw(2, (4, 5), dtype)]
     step = SpectralStep(
-        Transform((-2, -1)), [np.float32(op.symbol(like)) for op in ops], [None, None]
+        Transform((-2, -1)), [cast(op.symbol(like), np.float32) for op in ops], [None, None]
     ).checked()
     found = dense.solve(step, ops, dense.task_for(targets, [0.3, 2], like))
 
