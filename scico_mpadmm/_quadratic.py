@@ -8,7 +8,8 @@ import numpy as np
 from scico import functional, linop
 
 from ._control import at_once, is_traced
-from ._trees import inner, numpy_for
+from ._sums import inner
+from ._trees import numpy_for
 
 
 class Quadratic(functional.Functional):

@@ -8,7 +8,8 @@ import numpy as np
 from scico.functional import Functional
 
 from .._control import is_traced
-from .._trees import cast, conjugate, inner, total
+from .._sums import inner
+from .._trees import cast, conjugate, total
 from .._types import Scalar, Vector, Weight
 
 

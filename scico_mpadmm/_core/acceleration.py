@@ -18,7 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from .._trees import inner, norm, ravel, size_of, unravel
+from .._sums import inner, norm
+from .._trees import ravel, size_of, unravel
 from .._types import Array, Count, Flag, Vector, Weight
 
 _REACH = 1e3  # bound on the n-th departure, times n to the 1.1, in units of the first move

@@ -11,7 +11,8 @@ from .._control import branch, held_constant, loop
 from .._fusion import overwriting
 from .._steps.base import Figures
 from .._steps.terms import Image
-from .._trees import difference, is_finite, select, summed
+from .._sums import difference, is_finite, summed
+from .._trees import select
 from .._types import Array, Flag, PyTree
 from ..rules import Blocks
 from ..rules._sketch import blank_sketches, gains_from_sketches, sketch

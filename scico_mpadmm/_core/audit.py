@@ -32,7 +32,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._steps.base import Subproblem, Task
-from .._trees import cast, inner, norm, pytree, ratio, static, total
+from .._sums import inner, norm
+from .._trees import cast, pytree, ratio, static, total
 from .._types import Array, Flag, Scalar, Vector
 
 _SIGNIFICANT = 1e-3  # of the objective: a twentieth of what a result may be off by

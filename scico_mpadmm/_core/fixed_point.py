@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from .._steps.base import LinearMap, Subproblem, Task
-from .._trees import cast, inner, norm, random_direction, ravel, typed_as, unravel
+from .._sums import inner, norm
+from .._trees import cast, random_direction, ravel, typed_as, unravel
 from .._types import Array, PyTree, Vector, Weight
 from ..rules import Blocks
 from .iteration import multipliers, solve_step, x_targets

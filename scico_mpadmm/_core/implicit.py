@@ -17,7 +17,8 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from .._settings import solvers_settings
-from .._trees import norm, ratio
+from .._sums import norm
+from .._trees import ratio
 from .._types import Array, Count
 from .first_order import once_differentiable
 from .fixed_point import FixedPointMap

@@ -26,7 +26,8 @@ from .._control import Call, branch, is_traced
 from .._steps.accuracy import Pace
 from .._steps.base import Figures, Solution, Solve, Subproblem, Task, operators_only
 from .._steps.terms import Image, Term
-from .._trees import norm, pytree, static
+from .._sums import norm
+from .._trees import pytree, static
 from .._types import Flag, PyTree, Scalar, Vector, Weight
 from ..rules import Blocks
 from . import acceleration, review

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from .._steps.base import Figures
-from .._trees import is_finite, typed_as
+from .._sums import is_finite
+from .._trees import typed_as
 from .._types import Array, Count, Flag
 from .adaptation import Verdict
 from .iteration import Wanted, iterate

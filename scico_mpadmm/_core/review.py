@@ -12,7 +12,8 @@ import numpy as np
 from .._control import Call, branch, held_constant, is_traced, obstacle
 from .._steps.base import Subproblem, Task, operators_only
 from .._steps.terms import Image, Term
-from .._trees import inner, typed_as
+from .._sums import inner
+from .._trees import typed_as
 from .._types import Array, Flag, Scalar, Vector, Weight
 from ..rules._record import spread
 from . import audit

@@ -19,7 +19,8 @@ import numpy as np
 from .._steps import edges
 from .._steps.base import Subproblem
 from .._steps.terms import Image, Sign
-from .._trees import cast, mean, norm, ravel, shortest, size_of
+from .._sums import mean, norm
+from .._trees import cast, ravel, shortest, size_of
 from .._types import Array, PyTree, Vector, Weight
 from ..rules import Blocks
 from ..rules._record import spread

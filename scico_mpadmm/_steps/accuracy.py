@@ -23,7 +23,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from .._trees import difference, inner, ratio, total
+from .._sums import difference, inner
+from .._trees import ratio, total
 from .._types import Count, Flag, Vector, Weight
 from .terms import is_number
 

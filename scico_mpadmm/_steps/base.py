@@ -8,7 +8,8 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from .._trees import cast, norm, pytree, ratio, total
+from .._sums import norm
+from .._trees import cast, pytree, ratio, total
 from .._types import PyTree, Scalar, Vector, Weight
 from .accuracy import Pace
 from .terms import Diagonal, Form, LeastSquares, Linear, Term

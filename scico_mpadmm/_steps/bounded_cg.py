@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._control import branch, loop
-from .._trees import inner, pytree, ratio, static
+from .._sums import inner
+from .._trees import pytree, ratio, static
 from .._types import Count, Flag, Scalar, Vector
 from .accuracy import STRICT_TOL, Status, compliance, round_off
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task

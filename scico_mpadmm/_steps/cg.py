@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from .._control import held_constant, is_traced, loop
-from .._trees import inner, pytree, static
+from .._sums import inner
+from .._trees import pytree, static
 from .._types import Count, Flag, Scalar, Vector, Weight
 from .accuracy import Status
 from .base import Figures, LinearMap, Solution, Solve, Step, Subproblem, Task

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._control import repeat
-from .._trees import inner, pytree, ratio, static
+from .._sums import inner
+from .._trees import pytree, ratio, static
 from .._types import Vector
 from .base import LinearMap, RowSupport, Solution, Solve, Subproblem, Task
 from .carried import CarryingStep, Memory, System, carried

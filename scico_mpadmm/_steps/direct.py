@@ -8,7 +8,8 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from .._trees import cast, is_single, mean, pytree, ratio, ravel, size_of, static, total, unravel
+from .._sums import mean
+from .._trees import cast, is_single, pytree, ratio, ravel, size_of, static, total, unravel
 from .._types import Array, Scalar, Vector, Weight
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
 from .invariant import Circulant

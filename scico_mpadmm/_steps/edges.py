@@ -11,7 +11,8 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from .._trees import conjugate, inner, mean, norm, random_direction, ratio, ravel, total, unravel
+from .._sums import inner, mean, norm
+from .._trees import conjugate, random_direction, ratio, ravel, total, unravel
 from .._types import Vector
 from .terms import Domain, Slope
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from .._control import loop
-from .._trees import inner, ratio, select
+from .._sums import inner
+from .._trees import ratio, select
 from .._types import Count, Flag, Vector
 
 _MOST_TRIALS = 30  # in which a step can shrink or grow by a factor of 1e18

@@ -6,7 +6,8 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from .._trees import mean, pytree, ratio, static
+from .._sums import mean
+from .._trees import pytree, ratio, static
 from .._types import Array, Vector, Weight
 from .base import LinearMap, Subproblem
 from .direct import coefficients, elementwise, weighted_sum

@@ -10,17 +10,8 @@ import numpy as np
 import optax
 
 from .._control import loop
-from .._trees import (
-    blank,
-    inner,
-    mean,
-    norm,
-    pytree,
-    random_direction,
-    select,
-    static,
-    total,
-)
+from .._sums import inner, mean, norm
+from .._trees import blank, pytree, random_direction, select, static, total
 from .._types import Array, Count, Flag, PyTree, Vector, Weight
 from . import edges
 from .accuracy import MOST_STEPS, STRICT_TOL, Status, compliance, round_off

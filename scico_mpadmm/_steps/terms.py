@@ -6,7 +6,8 @@ from itertools import zip_longest
 import jax
 import jax.numpy as jnp
 
-from .._trees import cast, conjugate, inner, is_single, pytree, static, total
+from .._sums import inner
+from .._trees import cast, conjugate, is_single, pytree, static, total
 from .._types import Array, PyTree, Scalar, Vector, Weight
 
 #: What a quadratic needs to know of x, and is linear in x: a vector, or a pair of them.

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._fusion import apart
-from .._trees import cast, numpy_for, real_type, summed
+from .._sums import summed
+from .._trees import cast, numpy_for, real_type
 from .._types import Array
 
 Axes = tuple[int, ...]

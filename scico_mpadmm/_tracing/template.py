@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 
 from .._control import is_outermost
-from .._trees import summed
+from .._sums import summed
 from .._types import Array, Flag
 from . import convolution
 from .derivatives import GUARDED

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._checks import number
 from .._fusion import in_one_kernel
-from .._trees import inner, numpy_for, select
+from .._sums import inner
+from .._trees import numpy_for, select
 from .._types import Array, Count, Flag, PyTree
 from ._base import Needs, Rule, rescale
 from ._evidence import Measured, Moves, evidence, is_swamped, least_seen, stiffness

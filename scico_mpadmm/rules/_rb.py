@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._checks import integer, number
-from .._trees import norm
+from .._sums import norm
 from ._base import Rule, rescale
 from ._record import Blocks, Iteration
 

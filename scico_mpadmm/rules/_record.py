@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._trees import inner, inners, total
+from .._sums import inner, inners
+from .._trees import total
 from .._types import Array, Vector, Weight
 
 

@@ -3,6 +3,7 @@
 import copy
 import signal
 import threading
+from contextlib import ExitStack
 from unittest.mock import Mock
 
 import jax
@@ -37,6 +38,13 @@ def assert_equal(a, b):
 @pytest.fixture
 def three_a_call(monkeypatch):
     monkeypatch.setattr(engine, "_iterations_for", lambda seconds: 3)
+
+
+@pytest.fixture
+def handle():
+    """Set a signal's handler for one test. A background job starts with Ctrl-C ignored."""
+    with ExitStack() as stack:
+        yield lambda number, f: stack.callback(signal.signal, number, signal.signal(number, f))
 
 
 def after_each_call(monkeypatch, action):
@@ -130,7 +138,8 @@ def test_another_thread_waits_for_a_state_that_it_can_keep(monkeypatch, three_a_
     assert len(seen) == 4 and all(np.isfinite(z).all() for z in seen)
 
 
-def test_ctrl_c_during_a_call_leaves_a_whole_iteration(monkeypatch, three_a_call):
+def test_ctrl_c_during_a_call_leaves_a_whole_iteration(monkeypatch, three_a_call, handle):
+    handle(signal.SIGINT, signal.default_int_handler)
     solver, unbroken = denoising(maxiter=2), denoising()
     solver.solve()
     solver.maxiter = 6
@@ -145,15 +154,12 @@ def test_ctrl_c_during_a_call_leaves_a_whole_iteration(monkeypatch, three_a_call
     assert_equal(iterates(solver), iterates(unbroken))
 
 
-def test_a_handler_of_the_users_can_save_the_state(monkeypatch, tmp_path, three_a_call):
+def test_a_handler_of_the_users_can_save_the_state(monkeypatch, tmp_path, three_a_call, handle):
     solver, resumed = denoising(maxiter=4), denoising()
-    before = signal.signal(signal.SIGTERM, lambda *_: solver.save_state(tmp_path / "state"))
-    try:
-        with monkeypatch.context() as patch:
-            after_each_call(patch, lambda: signal.raise_signal(signal.SIGTERM))
-            solver.solve()
-    finally:
-        signal.signal(signal.SIGTERM, before)
+    handle(signal.SIGTERM, lambda *_: solver.save_state(tmp_path / "state"))
+    with monkeypatch.context() as patch:
+        after_each_call(patch, lambda: signal.raise_signal(signal.SIGTERM))
+        solver.solve()
     resumed.load_state(tmp_path / "state")
     assert resumed.itnum == 4
     assert_equal(iterates(resumed), iterates(solver))
