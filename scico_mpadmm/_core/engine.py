@@ -39,6 +39,8 @@ _LONG_TABLE = 256
 _SHORT_TABLE = 16
 _FEW_PENALTIES = 64
 
+_iterations_a_call: dict[int, int] = {}  # as last measured, for each kind of job
+
 
 class Job(NamedTuple):
     """All that iterations start from.
@@ -75,7 +77,7 @@ class Batch(NamedTuple):
 
 
 class Engine:
-    """Runs the iterations of one solver, and learns how many fit into one call.
+    """Runs the iterations of one solver.
 
     Args:
         jit: The solver's option.
@@ -83,7 +85,6 @@ class Engine:
 
     def __init__(self, jit: bool | str) -> None:
         self._jit = jit
-        self._iterations_a_call: int | None = None
 
     def advance(self, job: Job, wanted: Wanted, most: int) -> Batch:
         """Run between one and `most` iterations, and leave the job's state as it is.
@@ -133,15 +134,16 @@ class Engine:
         options = program.compiler_options(job.state, job.traits)
         run = functools.partial(program.run, options, job.problem, policy, wanted, capacity)
         state = job.state
-        if self._iterations_a_call is None and size_of(state) >= _LARGE:
+        kind = _kind_of(job)
+        if kind not in _iterations_a_call and size_of(state) >= _LARGE:
             program.return_free_memory()  # of the planning
             state = jax.block_until_ready(run(state, 0).state)  # which only compiles
             program.return_free_memory()
         began = time.perf_counter()
-        state, verdict, table = run(state, min(most, self._iterations_a_call or 1, capacity))
+        state, verdict, table = run(state, min(most, _iterations_a_call.get(kind, 1), capacity))
         k, verdict, table = jax.device_get((state.k, verdict, table))
         done = int(k) - int(job.state.k)
-        self._iterations_a_call = _iterations_for((time.perf_counter() - began) / max(done, 1))
+        _iterations_a_call[kind] = _iterations_for((time.perf_counter() - began) / max(done, 1))
         if not verdict.taken:
             state = loop.recovered(state)
             no = np.asarray(False)
@@ -157,6 +159,12 @@ class Engine:
 
 
 _jitted = functools.cache(jax.jit)
+
+
+def _kind_of(job: Job) -> int:
+    """Return a number that jobs share if their iterations should take about as long."""
+    leaves, structure = jax.tree.flatten((job.problem, job.policy, job.state.x, job.state.u))
+    return hash((structure, *map(np.size, leaves)))
 
 
 def _iterations_for(seconds: float) -> int:

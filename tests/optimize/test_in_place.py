@@ -38,6 +38,7 @@ def assert_equal(a, b):
 @pytest.fixture
 def three_a_call(monkeypatch):
     monkeypatch.setattr(engine, "_iterations_for", lambda seconds: 3)
+    monkeypatch.setattr(engine, "_iterations_a_call", {})
 
 
 @pytest.fixture
