@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
@@ -58,7 +59,11 @@ def run(
 
 def expendable(array: Array) -> Array:
     """Return an equal array for `run`, which leaves this one as it is."""
-    return jax.device_put(array, may_alias=False) if _is_overwritten(array) else array
+    if not _is_overwritten(array):
+        return array
+    if jax.__version_info__ < (0, 8):  # whose device_put may return the same memory all the same
+        return jnp.copy(array)
+    return jax.device_put(array, may_alias=False)  # which needs no compilation
 
 
 def _is_overwritten(array: Array) -> bool:

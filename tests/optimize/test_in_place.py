@@ -16,6 +16,7 @@ from scico.optimize import admm
 
 from scico_mpadmm import ADMM, ConvergenceWarning, rules
 from scico_mpadmm._core import engine, program
+from scico_mpadmm.optimize import _optimizer
 
 SHAPE = 128, 256  # so that x is overwritten, and the rule keeps sketches of z and u
 NAMES = "x", "z_list", "z_list_old", "u_list"
@@ -77,8 +78,12 @@ def test_it_gives_what_the_stages_give_one_by_one(monkeypatch):
 def test_only_what_has_been_read_is_copied(monkeypatch, three_a_call):
     solver, copied = denoising(), []
     solver.solve()
-    put = jax.device_put
-    monkeypatch.setattr(jax, "device_put", lambda v, **how: copied.append(v.shape) or put(v, **how))
+
+    def copying(array):
+        copied.extend([array.shape] if np.size(array) > 1 else [])
+        return program.expendable(array)
+
+    monkeypatch.setattr(_optimizer, "expendable", copying)
     solver.solve()
     solver.step()
     solver.step()
