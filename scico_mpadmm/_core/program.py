@@ -31,6 +31,8 @@ _FEW = 2**17  # elements of x, up to which an operation is done sooner than hand
 _THREADING = "cpu-parallel-task-assigner"
 _STAGING_OF_SUMS = "tree_reduction_rewriter"  # which `summed` does better
 _HOISTING = "while-loop-invariant-code-motion"  # which would store whole arrays while a loop runs
+# JAX 0.11 hands sums to a library too, for which it stores their operands.
+_NO_LIBRARY_SUMS = "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 _LEVEL = "xla_backend_optimization_level", 2  # compiles a sixth sooner than 3, to code as fast
 
 
@@ -116,6 +118,8 @@ def compiler_options(state: State, traits: Traits) -> tuple[_Option, ...]:
     if size_of(state.x) <= _FEW and Traits.LOOPS not in traits:
         passes.append(_THREADING)
     options: list[_Option] = [("xla_disable_hlo_passes", ",".join(passes))]
+    if jax.__version_info__[:2] == (0, 11):
+        options.append(_NO_LIBRARY_SUMS)
     if not jax.config.values["jax_disable_most_optimizations"]:
         options.append(_LEVEL)
     return tuple(option for option in options if option[0] not in os.environ.get("XLA_FLAGS", ""))
