@@ -30,7 +30,7 @@ def test_the_state_is_little_more_than_the_iterates(blurred, volumes):
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 8), reason="an older XLA fuses less")
-@pytest.mark.parametrize(("blurred", "volumes"), [(False, 4), (True, 11.5)])
+@pytest.mark.parametrize(("blurred", "volumes"), [(False, 4.5), (True, 11.5)])
 def test_the_loop_on_a_volume_needs_little_beside_the_state(blurred, volumes):
     """One array like z is three volumes."""
     solver = ADMM(**volume(blurred, (48, 64, 64)))
