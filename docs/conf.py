@@ -58,6 +58,7 @@ sphinx_gallery_conf = {
             "sparsecode_rule_mpadmm.py",
             "lasso_path_mpadmm.py",
             "learn_tv_weight_mpadmm.py",
+            "denoise_shard_mpadmm.py",
             "*",
         ]
     ),

@@ -12,11 +12,12 @@ import jax
 from jax.experimental import xla_metadata
 
 from ._control import is_traced
-from ._types import Flag, PyTree
+from ._trees import has_several_devices
+from ._types import Array, Flag, PyTree
 
 T = TypeVar("T")
 
-_HINTED = (0, 8), (0, 11)  # the first and last JAX whose XLA has been tried with these hints
+_HINTED = (0, 8), (0, 11)  # the versions of JAX whose XLA has been tried with these hints
 _is_own_program = ContextVar("is_own_program", default=False)
 
 
@@ -47,14 +48,14 @@ def in_one_kernel(function: Callable[[], T]) -> T:
     if such a kernel has a loop, or an input that no result needs. A derivative or a second device
     could bring those in, so there the hint is not given.
     """
-    if not (_is_own_program.get() and _takes_hints() and jax.device_count() == 1):
+    if not (_is_own_program.get() and _takes_hints() and not has_several_devices()):
         return function()
     results = jax.jit(function)()
     return xla_metadata.set_xla_metadata(results, inlineable="false", xla_cpu_small_call="true")
 
 
 def _takes_hints() -> bool:
-    return jax.default_backend() == "cpu" and _HINTED[0] <= jax.__version_info__[:2] <= _HINTED[1]
+    return jax.default_backend() == "cpu" and jax.__version_info__[:2] in _HINTED
 
 
 def disguised(tree: T, times: int) -> T:
@@ -72,3 +73,22 @@ def overwriting(function: Callable[[T], T], tree: T, condition: Flag) -> T:
     """
     start = condition, tree
     return jax.lax.while_loop(lambda c: c[0], lambda c: (False, function(c[1])), start)[1]
+
+
+def row_major(array: Array) -> Array:
+    """Return `array` by way of a vector, through which no other order of its axes can spread.
+
+    XLA spreads the order that a factorisation or an exchange between devices wants as far as it
+    can. If that reaches an FFT, the program fails on a CPU.
+    """
+    if array.ndim < 2:
+        return array
+    return _barrier(array.reshape(-1)).reshape(array.shape)
+
+
+@jax.custom_jvp
+def _barrier(vector: Array) -> jax.Array:
+    return jax.lax.optimization_barrier(vector)
+
+
+_barrier.defjvp(lambda primals, tangents: (_barrier(*primals), tangents[0]))

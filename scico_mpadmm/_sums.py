@@ -9,11 +9,12 @@ import numpy as np
 
 from ._control import is_traced
 from ._fusion import apart
-from ._trees import is_single, size_of, total
+from ._trees import has_several_devices, is_single, size_of, total
 from ._types import Array, PyTree, Vector
 
 _TERMS = 4096  # of one sum, whose round-off is then about 1e-6 at worst in single precision
 _ROUGH_TERMS = 2**16  # the same for a round-off of 1e-4
+_SHORT_RUN = 32  # terms, of which each shard of a long axis has several runs
 _SHORT_STACK = 4  # arrays, as of the differences along each axis
 _THREADED = 2**20  # elements, from which on a sum gains from several threads
 
@@ -25,7 +26,8 @@ def summed(array: Array, axes: Sequence[int] | None = None) -> jax.Array:
     our programs are compiled without that, and each long sum in them must come through here.
     """
     left = sorted(range(array.ndim) if axes is None else axes)
-    if not is_traced(array) or math.prod(array.shape[axis] for axis in left) <= _TERMS:
+    is_short = math.prod(array.shape[axis] for axis in left) <= _TERMS
+    if is_short or not is_traced(array):
         return jnp.sum(array, tuple(left), array.dtype)
     stage = [left.pop()]
     halves = array * 0.5  # which are doubled between the stages, so that XLA cannot join those
@@ -49,9 +51,10 @@ def mean(tree: PyTree) -> jax.Array:
 
 def _sums_of_runs(array: Array, axis: int) -> jax.Array:
     """Shorten an axis, by adding up runs of consecutive elements."""
-    count, rest = divmod(array.shape[axis], _TERMS)
-    whole = jax.lax.slice_in_dim(array, 0, count * _TERMS, axis=axis)
-    runs = whole.reshape(*array.shape[:axis], count, _TERMS, *array.shape[axis + 1 :])
+    length = _SHORT_RUN if has_several_devices() else _TERMS
+    count, rest = divmod(array.shape[axis], length)
+    whole = jax.lax.slice_in_dim(array, 0, count * length, axis=axis)
+    runs = whole.reshape(*array.shape[:axis], count, length, *array.shape[axis + 1 :])
     sums = [runs.sum(axis + 1)]
     if rest:
         sums.append(jax.lax.slice_in_dim(array, -rest, None, axis=axis).sum(axis, keepdims=True))
@@ -71,6 +74,8 @@ def inner(a: PyTree, b: PyTree) -> jax.Array:
 def inners(pairs: Sequence[tuple[Array, Array]]) -> list[jax.Array]:
     """Return many inner products of arrays of one shape, from one kernel and to about 1e-4."""
     products = [_real_product(*pair) for pair in pairs]
+    if has_several_devices():
+        return [*map(summed, products)]
     zeros = [np.zeros((), product.dtype) for product in products]
     size = products[0].size
     is_short = size <= _ROUGH_TERMS
@@ -92,9 +97,15 @@ def difference(a: Vector, b: Vector) -> PyTree:
 
     Within a sum, XLA does not vectorise the stacking.
     """
-    if not (is_single(a) and a.shape == b.shape and a.ndim > 1 and 0 < len(a) <= _SHORT_STACK):
+    is_stack = is_single(a) and a.shape == b.shape and a.ndim > 1 and 0 < len(a) <= _SHORT_STACK
+    if not is_stack or has_several_devices():
         return a - b
     return [*map(jnp.subtract, jnp.unstack(a), jnp.unstack(b))]
+
+
+def peak(tree: PyTree) -> jax.Array:
+    """Return the largest absolute value of any element."""
+    return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(tree)]).max()
 
 
 def norm(a: PyTree) -> jax.Array:

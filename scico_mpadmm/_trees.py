@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from scico.numpy import BlockArray
 from scico.numpy.util import is_nested
 
-from ._control import at_once, is_traced
+from ._control import at_once, is_outermost, is_traced
 from ._types import Array, Flag, PyTree, Shape, Vector
 
 T = TypeVar("T")
@@ -37,8 +37,24 @@ def pytree(kind: type[T]) -> type[T]:
 
 
 def numpy_for(*trees: PyTree) -> ModuleType:
-    """Return NumPy, or ``jax.numpy`` if any of the arrays is a placeholder."""
-    return jnp if is_traced(trees) else np
+    """Return NumPy, or ``jax.numpy`` if any of the arrays is a placeholder or is sharded."""
+    return jnp if is_traced(trees) or is_sharded(trees) else np
+
+
+def is_sharded(tree: PyTree) -> bool:
+    """Tell whether any array is divided among several devices.
+
+    Inside JAX's transformations none counts as such, since placeholders do not show it.
+    """
+    if not has_several_devices():
+        return False
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return is_outermost() and not all(is_traced(a) or a.is_fully_replicated for a in arrays)
+
+
+def has_several_devices() -> bool:
+    """Tell whether a placeholder may stand for a sharded array, which flattening would gather."""
+    return jax.device_count() > 1
 
 
 def total(terms: Sequence[PyTree]) -> PyTree:
@@ -54,18 +70,8 @@ def zeros(shape: Shape, dtype: DTypeLike) -> Vector:
         return jax.device_put(np.zeros(shape, dtype))  # type: ignore[arg-type]
 
 
-def blank(like: PyTree) -> PyTree:
-    """Return zeros on the host with the shapes and types of `like`."""
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
-
-
-def hollow(like: PyTree) -> PyTree:
-    """Return read-only zeros that take no memory, with the shapes and types of `like`."""
-    return jax.tree.map(lambda leaf: _hollow(leaf.shape, leaf.dtype), like)
-
-
 def hollow_of(shape: Shape, dtype: DTypeLike) -> Vector:
-    """Return zeros of this shape and type, to be used for those alone."""
+    """Return read-only zeros, which take no memory unless they are a BlockArray."""
     if is_nested(shape):
         return BlockArray([np.zeros(block, dtype) for block in shape])
     return _hollow(tuple(np.array(shape, int).tolist()), jax.dtypes.canonicalize_dtype(dtype))
@@ -104,9 +110,15 @@ def size_of(tree: PyTree) -> int:
     return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def magnitudes(array: Array) -> Array:
+def types_of(tree: PyTree) -> object:
+    """Return something that is equal for trees of the same structure, shapes and types."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [(jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]
+
+
+def magnitudes(values: T) -> T:
     """Return the absolute value of each element."""
-    return numpy_for(array).abs(array)
+    return abs(values)  # type: ignore[arg-type]
 
 
 def real_type(tree: PyTree) -> np.dtype:
@@ -115,7 +127,7 @@ def real_type(tree: PyTree) -> np.dtype:
 
 
 def ravel(tree: PyTree) -> Array:
-    """Join all arrays into one vector."""
+    """Join all arrays into one vector, which may gather those that are sharded."""
     xp = numpy_for(tree)
     parts = [xp.asarray(leaf).ravel() for leaf in jax.tree.leaves(tree)]
     return parts[0] if len(parts) == 1 else xp.concatenate(parts)
@@ -131,12 +143,6 @@ def unravel(vector: Array, like: PyTree, dtype: DTypeLike | None = None) -> PyTr
         parts.append(part.astype(dtype or leaf.dtype))
         start += leaf.size
     return jax.tree.unflatten(structure, parts)
-
-
-def random_direction(like: Vector) -> Vector:
-    """Return a vector of unit length with the shapes of `like`, and the same signs in each call."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], size_of(like))
-    return on_device(unravel(signs / np.sqrt(signs.size), like))
 
 
 def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
@@ -191,9 +197,18 @@ def _equal(a: PyTree, b: PyTree) -> bool:
         return False
     if isinstance(a, jax.Array) and jnp.issubdtype(a.dtype, jax.dtypes.prng_key):
         return bool(a.shape == jnp.shape(b) and jnp.all(a == b))
+    if is_sharded((a, b)):
+        return _equal_on_shards(jnp.asarray(a), jnp.asarray(b))
     a = np.asarray(a)
     b = np.asarray(b)
     return a.dtype == b.dtype and a.shape == b.shape and np.array_equal(_bits(a), _bits(b))
+
+
+def _equal_on_shards(a: jax.Array, b: jax.Array) -> bool:
+    is_apart = is_sharded(a) != is_sharded(b) or a.sharding.device_set != b.sharding.device_set
+    if is_apart or a.dtype != b.dtype or a.shape != b.shape:
+        return False
+    return bool(jnp.array_equal(a, b, equal_nan=True))
 
 
 def _bits(array: np.ndarray) -> np.ndarray:

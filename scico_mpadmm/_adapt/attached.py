@@ -139,9 +139,8 @@ class _OnDemand:
         return getattr(self._solver, self._name)
 
     def __getattr__(self, name: str) -> object:
-        if self._solver is None or name.startswith(
-            "__"
-        ):  # Python's own protocols are not passed on
+        is_pythons_own = name.startswith("__")
+        if self._solver is None or is_pythons_own:
             raise AttributeError(name)
         return getattr(self._built(), name)
 

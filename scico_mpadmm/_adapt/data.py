@@ -11,7 +11,10 @@ from scico.numpy import BlockArray
 from scico.operator import Operator
 
 from .._control import is_traced
+from .._elements import Elements
+from .._sharding import WHOLE, Layout
 from .._tracing.origins import Origin, origin_of
+from .._trees import has_several_devices
 from .._types import PyTree, Vector
 from .functionals import members
 
@@ -39,13 +42,24 @@ def is_double(tree: PyTree) -> bool:
     return any(dtype in (np.float64, np.complex128) for dtype in types)
 
 
-def like_data(x: Vector, functionals: Sequence[Functional]) -> Vector:
-    """Place `x` like the data of a loss, if any have its shape and are on several devices."""
-    for data in data_of(functionals):
-        concrete = isinstance(data, jax.Array) and not is_traced(data)
-        if concrete and not data.is_fully_replicated and data.shape == x.shape:
-            return jax.device_put(x, data.sharding)
-    return x
+def layout_of(named: Mapping[str, object]) -> Layout:
+    """Return the layout of the arrays in these objects, of which the first count most."""
+    if not has_several_devices():
+        return WHOLE
+    found = [array for name, obj in named.items() for array in _arrays(name, obj, True, set())]
+    found.sort(key=lambda array: not array.is_data)
+    for array in found:
+        if _has_explicit_axes(Layout.of(array.value)):
+            raise ValueError(
+                f"{array.path} is sharded over a mesh whose axes are explicit, so that JAX would "
+                "not let the solver shift or transform it. Make the mesh by jax.sharding.Mesh, or "
+                "give jax.make_mesh axis_types=(jax.sharding.AxisType.Auto, ...)."
+            )
+    return Layout.of([array.value for array in found])
+
+
+def _has_explicit_axes(layout: Layout) -> bool:
+    return bool(getattr(layout.mesh, "explicit_axes", ()))
 
 
 def check_data(named: Mapping[str, object], thorough: bool = False) -> None:
@@ -65,11 +79,10 @@ def check_data(named: Mapping[str, object], thorough: bool = False) -> None:
 
 
 def _count_faults(found: _Found) -> int:
-    count = 0
-    for leaf in map(np.asarray, jax.tree.leaves(found.value)):
-        faulty = ~np.isfinite(leaf) if found.is_data else np.isnan(leaf)  # a bound may be infinite
-        count += int(faulty.sum())
-    return count
+    values = Elements.of(found.value)
+    # Only data must be finite: a bound need not be.
+    faulty = ~values.each("isfinite") if found.is_data else values.each("isnan")
+    return int(faulty.astype(np.float32).sum()) if faulty.any() else 0
 
 
 def _arrays(path: str, obj: object, is_data: bool, seen: set[int]) -> Iterator[_Found]:

@@ -8,9 +8,11 @@ from scico import linop
 from scico.numpy.util import is_nested
 
 from .._control import at_once, is_traced
+from .._sharding import WHOLE, Layout, on_shards
 from .._steps.invariant import Circulant, Differences, Invariant
 from .._steps.terms import Dense, Diagonal, Sign
-from .._trees import numpy_for, owned
+from .._steps.transforms import Transform, last_axes
+from .._trees import numpy_for, on_device, owned
 from .._types import Array, Vector
 from . import internals
 
@@ -19,8 +21,9 @@ MATRICES = linop.MatrixOperator, linop.Diagonal, linop.ScaledIdentity, linop.Ide
 #: The (prepend, append, circular) of the differences that we have a form of our own for.
 _EDGES = (None, None, True), (None, None, False), (None, 0, False)
 
-# For each real convolution, its whole spectrum and the half that was made from that.
-_spectra: WeakKeyDictionary[linop.CircularConvolve, tuple[Array, Array]] = WeakKeyDictionary()
+# For each convolution, its whole spectrum and the record that was made from that.
+_circulants: WeakKeyDictionary[linop.CircularConvolve, tuple[Array, Circulant]]
+_circulants = WeakKeyDictionary()
 
 
 def as_array(op: linop.LinearOperator, x: Vector) -> Dense | Diagonal | None:
@@ -38,17 +41,17 @@ def as_array(op: linop.LinearOperator, x: Vector) -> Dense | Diagonal | None:
     return None
 
 
-def closed_form(op: linop.LinearOperator, x: Vector) -> Invariant | None:
+def closed_form(op: linop.LinearOperator, x: Vector, layout: Layout = WHOLE) -> Invariant | None:
     """Return our own form of a finite difference or a circular convolution, if `op` is one."""
     build = _CLOSED_FORMS.get(type(op))
     if build is None or not internals.applies_own_methods(op):
         return None
     if op.input_shape != x.shape or not op.input_dtype == op.output_dtype == x.dtype:
         return None
-    return build(op)
+    return build(op, layout)
 
 
-def _differences(op: linop.FiniteDifference) -> Differences | None:
+def _differences(op: linop.FiniteDifference, layout: Layout) -> Differences | None:
     for single in op.ops:
         if type(single) is not linop.SingleAxisFiniteDifference:
             return None
@@ -62,30 +65,33 @@ def _differences(op: linop.FiniteDifference) -> Differences | None:
     return Differences(axes, circular, padded=append == 0, stacked=not is_nested(op.output_shape))
 
 
-def _circulant(op: linop.CircularConvolve) -> Circulant | None:
+def _circulant(op: linop.CircularConvolve, layout: Layout) -> Circulant | None:
     along_all_axes = op.h_dft.shape == op.input_shape and op.ndims == len(op.input_shape)
     if not along_all_axes or not isinstance(op.h_dft, jax.Array):
         return None
-    return Circulant(_half_spectrum(op) if op.real else op.h_dft)
+    whole = op.h_dft
+    fourier = Transform.of(last_axes(op.ndims), op.input_shape, layout)
+    source, known = _circulants.get(op, (None, None))
+    if known and source is whole and known.fourier == fourier:
+        return known
+    with at_once():
+        spectrum = _of_real_part(whole) if op.real else whole
+        circulant = Circulant(on_device(fourier.laid_out(spectrum)), fourier)
+    if not is_traced(circulant):
+        _circulants[op] = whole, circulant
+    return circulant
 
 
 _CLOSED_FORMS = {linop.FiniteDifference: _differences, linop.CircularConvolve: _circulant}
 
 
-def _half_spectrum(op: linop.CircularConvolve) -> Array:
-    """Return the transform of the real part of a convolution's kernel."""
-    whole = op.h_dft
-    if op in _spectra and _spectra[op][0] is whole:
-        return _spectra[op][1]
+@on_shards
+def _of_real_part(whole: Array) -> Array:
+    """Return half the transform of the real part of a convolution's kernel."""
     xp = numpy_for(whole)
     values = xp.asarray(whole)
     mirrored = xp.roll(xp.flip(values), 1, tuple(range(values.ndim))).conj()
-    half = ((values + mirrored) / 2)[..., : values.shape[-1] // 2 + 1]
-    if is_traced(half):
-        return half
-    with at_once():
-        _spectra[op] = whole, jax.device_put(half)
-    return _spectra[op][1]
+    return ((values + mirrored) / 2)[..., : values.shape[-1] // 2 + 1]
 
 
 def convolved_axes(op: linop.LinearOperator, x: Vector) -> int | None:

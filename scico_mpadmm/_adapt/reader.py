@@ -15,11 +15,12 @@ from scico.linop import LinearOperator
 from .._control import is_outermost, is_traced
 from .._methods import inherits
 from .._quadratic import Quadratic
+from .._sharding import Layout, hollow
 from .._steps.terms import Form, Hermitian, LeastSquares, Linear, Mapped, Sign
 from .._tracing.part import Part, Plain, Request
 from .._tracing.parts import Parts
 from .._tracing.vetting import Mode
-from .._trees import hollow, hollow_of, is_single, numpy_for, owned
+from .._trees import is_single, numpy_for, owned
 from .._types import Scalar, Vector
 from . import adjoints, internals, operators, projectors
 from .functionals import is_linear_loss, is_zero
@@ -35,6 +36,7 @@ class Reader:
 
     Attributes:
         parts: The traces.
+        substitutes: Whether faster forms take the place of SCICO's operators.
     """
 
     def __init__(self, trusting: bool = False) -> None:
@@ -42,15 +44,21 @@ class Reader:
             trusting, rebuilders=internals.REBUILDERS, self_contained=internals.SELF_CONTAINED
         )
         self.parts = Parts(mode)
+        self.substitutes = False
         self._doubts_adjoints = False
 
     def __reduce__(self) -> tuple[type, tuple[bool]]:
         return Reader, (self.parts.mode.trusting,)
 
     @property
-    def substitutes(self) -> bool:
-        """Whether faster forms take the place of SCICO's operators."""
-        return self.parts.mode.substitute is not None
+    def layout(self) -> Layout:
+        """How the problem's arrays are divided among devices."""
+        return self.parts.mode.layout
+
+    @layout.setter
+    def layout(self, layout: Layout) -> None:
+        self.parts.mode = self.parts.mode._replace(layout=layout)
+        self._choose_kernels()
 
     @property
     def transformed(self) -> bool:
@@ -72,9 +80,16 @@ class Reader:
             can_unroll: Whether plain Python can run even inside JAX's transformations.
             doubts_adjoints: Whether an operator's own adjoint must be tested before it is used.
         """
-        substitute = projectors.substitute if substitutes else None
-        self.parts.mode = self.parts.mode._replace(substitute=substitute, can_unroll=can_unroll)
+        self.substitutes = substitutes
+        self.parts.mode = self.parts.mode._replace(can_unroll=can_unroll)
         self._doubts_adjoints = doubts_adjoints
+        self._choose_kernels()
+
+    def _choose_kernels(self) -> None:
+        """Ours would gather a sharded array, where JAX can divide the work of SCICO's."""
+        wanted = self.substitutes and not self.layout.models
+        substitute = projectors.substitute if wanted else None
+        self.parts.mode = self.parts.mode._replace(substitute=substitute)
 
     def enter_transformation(self) -> None:
         """Make all traces from now on fit for differentiation."""
@@ -84,11 +99,11 @@ class Reader:
         """Return an operator that takes arrays like `x`. The user knows it by `name`."""
         if known := operators.as_array(op, x):
             return known
-        if self.substitutes and (invariant := operators.closed_form(op, x)):
+        if self.substitutes and (invariant := operators.closed_form(op, x, self.layout)):
             return invariant
         apply, adjoint = self._applications(op)
         forward = self.parts.part(Request(name, op, apply, (x,)))
-        image = _image_like(forward, op)
+        image = _image_like(forward, op, self.layout)
         backward = self.parts.part(Request(f"the adjoint of {name}", op, adjoint, (image,)))
         if self._is_wrong(op, forward, backward, x):
             label = f"the derived adjoint of {name}"
@@ -99,7 +114,7 @@ class Reader:
 
     def image_like(self, name: str, op: LinearOperator, x: Vector) -> Vector:
         """Return zeros like the result of `op` on `x`, without applying it."""
-        return _image_like(_forward(self.operator(name, op, x)), op)
+        return _image_like(_forward(self.operator(name, op, x)), op, self.layout)
 
     def is_linear(self, name: str, op: LinearOperator, x: Vector) -> bool:
         """Tell whether `op` is linear, as far as its class says so and the user's code shows it."""
@@ -185,10 +200,14 @@ def _broadcast(data: Vector, weights: Vector | None, image: Vector) -> Vector | 
     return data if data.shape == image.shape else numpy_for(data).broadcast_to(data, image.shape)
 
 
-def _image_like(forward: object, op: LinearOperator) -> Vector:
-    if isinstance(forward, Part):
-        return jax.tree.unflatten(forward.structure, hollow(forward.outputs))
-    return hollow_of(op.output_shape, op.output_dtype)
+def _image_like(forward: object, op: LinearOperator, layout: Layout) -> Vector:
+    if not isinstance(forward, Part):
+        return layout.hollow(op.output_shape, op.output_dtype)
+    leaves = hollow(forward.outputs)
+    is_one_array = jax.tree_util.treedef_is_leaf(forward.structure)
+    if layout.mesh is not None and not is_one_array:
+        leaves = layout.placed(leaves)
+    return jax.tree.unflatten(forward.structure, leaves)
 
 
 def _number(scale: Scalar) -> Scalar:

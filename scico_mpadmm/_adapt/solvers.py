@@ -158,9 +158,6 @@ def _circular(solver: SubproblemSolver, variable: Variable) -> Method | None:
         return None
     if f is not None and not isinstance(f.A, linop.CircularConvolve | linop.Identity):
         return None
-    is_for_shards = type(solver) is not admm.CircularConvolveSolver
-    if is_for_shards and len(getattr(solver.device, "device_set", ())) > 1:
-        return None  # its FFTs leave the shards where they are, and ours would gather them
     sources = [op for op in variable.sources() if op is not None]
     leading = sources if f is None else [f.A]
     counts = [op.ndims for op in leading if isinstance(op, linop.CircularConvolve)]

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scico import linop, loss
 from scico.functional import Functional
 from scico.linop import LinearOperator
 
+from .._sharding import mapped_on_host
 from .._steps.terms import Form, Linear, Sign
 from .._tracing.domain import Continued, continued
 from .._tracing.elementwise import acts_by_element
 from .._tracing.part import Part, Plain, Request
-from .._trees import hollow_of, is_single, real_type, size_of
+from .._trees import is_single, real_type, size_of
 from .._types import PyTree, Vector
 from . import functionals, functions, projectors
 from .attached import Attached
@@ -196,11 +196,12 @@ class Variable:
     def prox(self, by_row: bool = False) -> Part | Plain:
         """Return the functional's prox, with one step or, if `by_row`, a step for each element."""
         name = f"the prox of {self.f_name}"
-        shape: PyTree = ()
+        like: PyTree = np.zeros(())
         if by_row:
             name += ", row by row,"
-            shape = self.value.shape
-        step = jax.tree.map(_ones_like, hollow_of(shape, real_type(self.value)))
+            like = self.value
+        one = np.ones((), real_type(self.value))
+        step = mapped_on_host(lambda leaf: np.broadcast_to(one, leaf.shape), like)
         examples = self.value, step, self.value
         return self.reader.parts.part(Request(name, self.f, functions.prox, examples, counted=True))
 
@@ -275,7 +276,3 @@ class Statement(NamedTuple):
         x_flag, *z_flags = flags
         counts = [size_of(z.images) if self.per_row else len(z.images) for z in self.z]
         return np.repeat(z_flags, counts) | x_flag
-
-
-def _ones_like(array: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(np.ones((), array.dtype), array.shape)

@@ -19,8 +19,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._sums import inner, norm
-from .._trees import ravel, size_of, unravel
-from .._types import Array, Count, Flag, Vector, Weight
+from .._trees import hollow_of, is_sharded, ravel, select, size_of, total, typed_as, unravel
+from .._types import Array, Count, Flag, PyTree, Vector, Weight
 
 _REACH = 1e3  # bound on the n-th departure, times n to the 1.1, in units of the first move
 _FADE = 1.1  # that power: any above 1 makes the sum finite
@@ -30,6 +30,8 @@ _NOISE = 10  # rounding errors of the result, below which a move tells nothing
 
 class History(NamedTuple):
     """The last few results and moves, scaled by the roots of the penalties.
+
+    The large ones are lists: of one vector that joins all arrays, or of the arrays if sharded.
 
     Attributes:
         results: Differences of consecutive results, a row each.
@@ -44,12 +46,12 @@ class History(NamedTuple):
         first: The size of the first move.
     """
 
-    results: Array
-    moves: Array
+    results: Sequence[Array]
+    moves: Sequence[Array]
     gram: Array
-    result: Array
-    move: Array
-    weights: Array
+    result: Sequence[Array]
+    move: Sequence[Array]
+    weights: Sequence[Array]
     seen: Count
     departed: Flag
     departures: Array
@@ -60,15 +62,19 @@ def start(
     depth: int, targets: Sequence[Vector], weights: Sequence[Weight], real: DTypeLike
 ) -> History:
     """Return an empty history that holds `depth` differences."""
-    vector = np.zeros(size_of(targets), jnp.result_type(*jax.tree.leaves(targets)))
-    table = np.zeros((depth, vector.size), vector.dtype)
+    dtype = jnp.result_type(*jax.tree.leaves(targets))
+    shapes, of_weights = [(size_of(targets),)], [(size_of(weights),)]
+    if is_sharded(targets):
+        shapes, of_weights = ([*map(np.shape, jax.tree.leaves(v))] for v in (targets, weights))
+    vector = [hollow_of(shape, dtype) for shape in shapes]
+    table = [hollow_of((depth, *shape), dtype) for shape in shapes]
     return History(
         results=table,
         moves=table,
         gram=np.zeros((depth, depth), real),
         result=vector,
         move=vector,
-        weights=np.zeros(size_of(weights), real),
+        weights=[hollow_of(shape, real) for shape in of_weights],
         seen=np.int32(0),
         departed=np.False_,
         departures=np.zeros((), real),
@@ -89,25 +95,31 @@ def extrapolate(
     past = jax.tree.map(jnp.asarray, past)
     real = jnp.finfo(past.gram.dtype)
     ones = jax.tree.map(lambda v: jnp.ones(v.shape, real.dtype), targets)
-    root = jnp.sqrt(ravel([one * weight for one, weight in zip(ones, weights, strict=True)]))
-    result = ravel(targets) * root
-    move = jax.lax.stop_gradient(ravel(moves) * root)  # which only chooses the combination
+    pairs = zip(ones, weights, strict=True)
+    root = [*map(jnp.sqrt, _listed([one * weight for one, weight in pairs], past.result))]
+    plain = _listed(targets, past.result)
+    result = [*map(jnp.multiply, plain, root)]
+    # The move only chooses the combination.
+    move = jax.lax.stop_gradient([*map(jnp.multiply, _listed(moves, past.move), root)])
     size = norm(move)
-    current = ravel(list(weights))
-    seen = jnp.where((current == past.weights).all(), past.seen, 0)
+    current = _listed(list(weights), past.weights)
+    are_same = jnp.stack([*map(jnp.array_equal, current, past.weights)]).all()
+    seen = jnp.where(are_same, past.seen, 0)
     worse = past.departed & (seen > 0) & ~(size <= norm(past.move))
 
     present, overlaps = _remember(past, seen, result, move)
-    departure = _mixture(present.gram, overlaps, seen) @ present.results
+    mixture = _mixture(present.gram, overlaps, seen)
+    departure = [jnp.tensordot(mixture, table, 1) for table in present.results]
 
     first = jnp.maximum(past.first, jnp.where(past.departures == 0, size, 0))
     reach = _REACH * first / (past.departures + 1) ** _FADE
     length = norm(jax.lax.stop_gradient(departure))
     above_noise = size**2 > (_NOISE * real.eps) ** 2 * inner(result, result)
     departs = (seen > 0) & ~worse & above_noise & (length < jnp.inf)
-    better = result - departure * jnp.fmin(1, reach / length)
-    chosen = jnp.where(worse, past.result, better) / root
-    chosen = jnp.where(worse | departs, chosen, ravel(targets))
+    share = jnp.fmin(1, reach / length)
+    better = jax.tree.map(lambda v, way: v - way * share, result, departure)
+    chosen: Sequence[Array] = [*map(jnp.divide, select(worse, past.result, better), root)]
+    chosen = select(worse | departs, chosen, plain)
     present = present._replace(
         weights=current,
         seen=jnp.where(worse, 0, seen + 1),
@@ -115,11 +127,22 @@ def extrapolate(
         departures=past.departures + departs,
         first=first,
     )
-    return unravel(chosen, targets), present
+    if _is_joined(chosen):
+        return unravel(chosen[0], targets), present
+    return typed_as(jax.tree.unflatten(jax.tree.structure(targets), chosen), targets), present
+
+
+def _is_joined(arrays: Sequence[Array]) -> bool:
+    return len(arrays) == 1 and arrays[0].ndim == 1
+
+
+def _listed(tree: PyTree, like: Sequence[Array]) -> Sequence[Array]:
+    """Return the arrays in the form that the history has them in."""
+    return [ravel(tree)] if _is_joined(like) else jax.tree.leaves(tree)
 
 
 def _remember(
-    past: History, seen: jax.Array, result: Array, move: Array
+    past: History, seen: jax.Array, result: Sequence[Array], move: Sequence[Array]
 ) -> tuple[History, jax.Array]:
     """Put the newest differences in the place of the oldest.
 
@@ -127,10 +150,17 @@ def _remember(
         The history, and the inner product of each difference of moves with `move`.
     """
     slot = (seen - 1) % len(past.gram)
-    change = move - past.move
-    results = jnp.asarray(past.results).at[slot].set(result - past.result)
-    moves = jnp.asarray(past.moves).at[slot].set(change)
-    with_change, with_move = (moves.conj() @ jnp.stack([change, move], axis=1)).real.T
+
+    def stored(table: Array, row: Array) -> jax.Array:
+        return jnp.asarray(table).at[slot].set(row)
+
+    def products(table: Array, *vectors: Array) -> jax.Array:
+        return jnp.tensordot(table.conj(), jnp.stack(vectors, axis=-1), table.ndim - 1).real
+
+    change = [*map(jnp.subtract, move, past.move)]
+    results = [*map(stored, past.results, map(jnp.subtract, result, past.result))]
+    moves = [*map(stored, past.moves, change)]
+    with_change, with_move = total([*map(products, moves, change, move)]).T
     gram = jnp.asarray(past.gram).at[slot].set(with_change).at[:, slot].set(with_change)
     present = past._replace(results=results, moves=moves, gram=gram, result=result, move=move)
     return present, with_move

@@ -12,10 +12,10 @@ from .._fusion import overwriting
 from .._steps.base import Figures
 from .._steps.terms import Image
 from .._sums import difference, is_finite, summed
-from .._trees import select
+from .._trees import select, size_of
 from .._types import Array, Flag, PyTree
 from ..rules import Blocks
-from ..rules._sketch import blank_sketches, gains_from_sketches, sketch
+from ..rules._sketch import sketch
 from . import review
 from .policy import Policy
 from .problem import Problem
@@ -59,8 +59,7 @@ class Verdict(NamedTuple):
 
 def primal_residual(problem: Problem, state: State, images: Sequence[Image]) -> jax.Array:
     """Return SCICO's primal residual. It is NaN if any element of A x or B z is not finite."""
-    rest = -problem.minus_c(problem.Bz(state.z))
-    residual = problem.blocks(map(difference, problem.Ax(images), rest))
+    residual = problem.blocks(map(difference, problem.Ax(images), problem.at_rest(state.z)))
     squares = residual.dot(jax.tree.map(lambda v: v + 0 * v, residual))
     return jnp.sqrt(summed(state.rho * squares))
 
@@ -75,7 +74,7 @@ def adapt(
     y_old = _sketch_for_rule(policy, old)
     if y_old is not None:
         # The new u can now take the old one's place, if XLA sees that the sketch comes first.
-        finite &= is_finite([leaf.ravel()[0] for leaf in jax.tree.leaves(y_old)])
+        finite &= is_finite([leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(y_old)])
         new = new._replace(u=_if_taken(policy, finite, new.u, old.u))
     settled, figures = _settled(problem, policy, new, images)
 
@@ -131,13 +130,14 @@ def _sketch_for_rule(policy: Policy, old: State) -> Blocks | None:
     """Return that of the old multipliers, if it is smaller and nothing needs the whole."""
     rule = policy.rule
     assert rule is not None
-    pays = policy.in_place is not None and rule.sketches and gains_from_sketches(old.u)
+    like = None if policy.in_place is None else rule.sketches(old.memory)
+    pays = like is not None and size_of(like) < size_of(old.u)
     if not pays or any(plan.adapts for plan in policy.rows):
         return None
     return branch(
         rule.due(old.k, old.memory),
-        lambda: jax.tree.map(sketch, held_constant(multipliers_shown(old))),
-        lambda: jax.tree.map(jnp.zeros_like, blank_sketches(old.u)),
+        lambda: jax.tree.map(sketch, held_constant(multipliers_shown(old)), like),
+        lambda: jax.tree.map(jnp.zeros_like, like),
     )
 
 

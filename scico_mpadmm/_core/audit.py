@@ -31,6 +31,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from .._noise import positions
 from .._steps.base import Subproblem, Task
 from .._sums import inner, norm
 from .._trees import cast, pytree, ratio, static, total
@@ -177,7 +178,7 @@ def jittered(sub: Subproblem, claim: Claim) -> Vector:
     share = jnp.fmin(_round_off(reach) / norm(sub.apply(claim.answer)), 1)
 
     def jitter(array: jax.Array) -> jax.Array:
-        is_odd = jnp.arange(array.size).reshape(array.shape) % 2 == 1
+        is_odd = positions(array.shape) % 2 == 1
         return array * (1 + jnp.where(is_odd, share, -share))
 
     return jax.tree.map(jitter, claim.answer)

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 
 from .._control import obstacle
+from .._elements import Elements
+from .._sharding import on_host
 from .._steps.base import Figures
 from .._trees import size_of
 from .._types import PyTree
@@ -34,6 +36,7 @@ _SECONDS_A_CALL = 0.5  # short enough for Ctrl-C and a display
 # Each call is given fresh working memory, which takes about as long as half an iteration.
 _TO_HIDE_ALLOCATION = 16  # iterations in a call
 _LONGEST_CALL = 3  # seconds, which are accepted for that
+_SECONDS_AN_ELEMENT = 1e-8  # of the state in an iteration, as is usual on a CPU
 # The table of figures is copied to the host after each call, so with many penalties it is shorter.
 _LONG_TABLE = 256
 _SHORT_TABLE = 16
@@ -135,20 +138,21 @@ class Engine:
         run = functools.partial(program.run, options, job.problem, policy, wanted, capacity)
         state = job.state
         kind = _kind_of(job)
-        if kind not in _iterations_a_call and size_of(state) >= _LARGE:
+        count = _agreed_iterations(job) or _iterations_a_call.get(kind)
+        if count is None and size_of(state) >= _LARGE:
             program.return_free_memory()  # of the planning
             state = jax.block_until_ready(run(state, 0).state)  # which only compiles
             program.return_free_memory()
         began = time.perf_counter()
-        state, verdict, table = run(state, min(most, _iterations_a_call.get(kind, 1), capacity))
-        k, verdict, table = jax.device_get((state.k, verdict, table))
+        state, verdict, table = run(state, min(most, count or 1, capacity))
+        k, verdict, table = on_host((state.k, verdict, table))
         done = int(k) - int(job.state.k)
         _iterations_a_call[kind] = _iterations_for((time.perf_counter() - began) / max(done, 1))
         if not verdict.taken:
             state = loop.recovered(state)
             no = np.asarray(False)
             verdict = Verdict(settled=no, converged=no, finite=~no, proposal=np.asarray(state.rho))
-        columns = table[:done].T.copy()
+        columns = np.array(table[:done].T, order="C")
         figures = dict(zip(loop.FIGURES, columns, strict=False))
         return Batch(state._replace(k=k), verdict, columns[len(figures) :].T, figures)
 
@@ -167,6 +171,17 @@ def _kind_of(job: Job) -> int:
     return hash((structure, *map(np.size, leaves)))
 
 
+def _agreed_iterations(job: Job) -> int | None:
+    """Return those for a call in which other processes take part, whose clocks would disagree."""
+    if jax.process_count() == 1:
+        return None
+    for leaf in jax.tree.leaves(job):
+        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            elements = size_of(job.state) / len(leaf.sharding.device_set)
+            return _iterations_for(_SECONDS_AN_ELEMENT * elements)
+    return None
+
+
 def _iterations_for(seconds: float) -> int:
     """Return how many iterations to put into a call, if each takes this long."""
     enough = max(_SECONDS_A_CALL / seconds, min(_TO_HIDE_ALLOCATION, _LONGEST_CALL / seconds))
@@ -176,10 +191,11 @@ def _iterations_for(seconds: float) -> int:
 def _single(old: State, new: State, verdict: Verdict, figures: Figures, reason: str) -> Batch:
     """Return one iteration, which ran stage by stage, as a batch."""
 
-    def on_host(value: PyTree) -> PyTree:
+    def as_number(value: PyTree) -> PyTree:
         return np.asarray(value)[()] if isinstance(value, jax.Array) else value
 
-    finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((new.x, new.u)))
-    verdict = Verdict(*map(np.asarray, verdict))._replace(finite=np.asarray(finite))
-    columns: dict[str, Column] = {name: [on_host(value)] for name, value in figures.items()}
+    finite = Elements.of((new.x, new.u)).each("isfinite").all()
+    new = new._replace(rho=on_host(new.rho))
+    verdict = Verdict(*map(np.asarray, on_host(verdict)))._replace(finite=np.asarray(finite))
+    columns: dict[str, Column] = {name: [as_number(value)] for name, value in figures.items()}
     return Batch(new, verdict, np.array([old.rho]), columns, reason)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._noise import random_direction
 from .._steps.base import LinearMap, Subproblem, Task
 from .._sums import inner, norm
-from .._trees import cast, random_direction, ravel, typed_as, unravel
+from .._trees import cast, ravel, typed_as, unravel
 from .._types import Array, PyTree, Vector, Weight
 from ..rules import Blocks
 from .iteration import multipliers, solve_step, x_targets

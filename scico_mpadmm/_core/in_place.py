@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from itertools import count
 from typing import overload
 
-import jax
-
 from .._fusion import disguised, overwriting
 from .._steps.base import Solution, Solve, Subproblem, Task
 from .._steps.invariant import Differences
 from .._steps.terms import Image, Linear
-from .._trees import typed_as
+from .._trees import typed_as, types_of
 from .._types import Flag, Vector
 
 
@@ -55,12 +53,8 @@ def over_its_target(sub: Subproblem, solve: Solve, true: Flag) -> Solve:
         def prox(target: Vector) -> Vector:
             return typed_as(solve(task._replace(targets=[target])).x, task.x)
 
-        if not sub.step.by_prox or _types(task.targets) != _types([task.x]):
+        if not sub.step.by_prox or types_of(list(task.targets)) != types_of([task.x]):
             return solve(task)
         return Solution(overwriting(prox, task.targets[0], true))
 
     return solve_in_place
-
-
-def _types(vectors: Sequence[Vector]) -> object:
-    return [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(vectors)]

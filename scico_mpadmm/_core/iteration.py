@@ -83,7 +83,7 @@ def iterate(
     state = old.without_rule()
 
     targets, weights = call(x_targets, outline, state)
-    pace = Pace(call(resting_images, outline, state), old.age, review.is_believed(old))
+    pace = Pace(list(call(Problem.at_rest, outline, old.z)), old.age, review.is_believed(old))
     found = solve_x(Task(targets, weights, old.x, old.x_memory, pace))
     images: Sequence[Image] = _images(problem, found, call)
     if policy.in_place is not None:
@@ -181,13 +181,8 @@ def _costly_figures(
 
 def x_targets(problem: Problem, state: State) -> tuple[list[Vector], list[Weight]]:
     """Return what the x-step should make of each A_j x, and the weights of that."""
-    targets = -problem.minus_c(problem.Bz(state.z)) - state.shifts()
+    targets = problem.at_rest(state.z) - state.shifts()
     return list(targets), state.weights()
-
-
-def resting_images(problem: Problem, state: State) -> list[Vector]:
-    """Return the A_j x with which the iteration would stand still."""
-    return list(-problem.minus_c(problem.Bz(state.z)))
 
 
 def solve_step(sub: Subproblem, task: Task) -> Solution:

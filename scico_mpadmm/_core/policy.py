@@ -10,7 +10,7 @@ import jax
 
 from .._trees import pytree, static
 from .._types import Array, Count, Flag, PyTree, Scalar
-from ..rules import Iteration, Needs
+from ..rules import Blocks, Iteration, Needs
 from .audit import AuditPlan
 from .rows import RowPlan
 from .state import Rows
@@ -19,9 +19,8 @@ from .state import Rows
 class Consultable(Protocol):
     """A rule in a form that can be passed to a compiled program, and whose answers are checked."""
 
-    @property
-    def sketches(self) -> bool:
-        """Whether a sketch of the old multipliers will do for it."""
+    def sketches(self, memory: PyTree) -> Blocks | None:
+        """Return arrays like the sketches of the old multipliers, if those will do for it."""
 
     def due(self, k: Count, memory: PyTree) -> Flag: ...
 

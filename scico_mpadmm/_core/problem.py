@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from .._control import obstacle
+from .._sharding import WHOLE, Layout
 from .._steps.base import NoStep, Subproblem, operators_only
 from .._steps.terms import Term
 from .._trees import pytree, static
@@ -28,12 +29,14 @@ class Problem:
         z: `g` and the B_j: one subproblem with all operators, or one for each.
         c: The right-hand sides, or ``None`` for zero.
         per_row: Whether each row is a constraint of its own.
+        layout: How its arrays are divided among devices.
     """
 
     x: Subproblem
     z: Sequence[Subproblem]
     c: Sequence[Vector] | None
     per_row: bool = static(default=False)
+    layout: Layout = static(default=WHOLE)
 
     def blocks(self, arrays: Iterable[Vector]) -> Blocks:
         """Wrap an array for each operator."""
@@ -53,6 +56,10 @@ class Problem:
         if self.c is None:
             return v
         return v - self.blocks(self.c)
+
+    def at_rest(self, z: Sequence[Vector]) -> Blocks:
+        """Return the A_j x that would meet the constraints with this z."""
+        return -self.minus_c(self.Bz(z))
 
     def by_z(self, values: Sequence[T]) -> list[Sequence[T]]:
         """Deal a value for each operator out to the z-subproblems."""

@@ -6,6 +6,7 @@ import functools
 import os
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax.tree_util import PyTreeDef
 
 from .._control import is_outermost
 from .._fusion import own_program
+from .._sharding import Layout
 from .._trees import size_of
 from .._types import Array, Count
 from . import loop
@@ -63,7 +65,9 @@ def expendable(array: Array) -> Array:
     """Return an equal array for `run`, which leaves this one as it is."""
     if not _is_overwritten(array):
         return array
-    if jax.__version_info__ < (0, 8):  # whose device_put may return the same memory all the same
+    is_on_several_devices = isinstance(array, jax.Array) and len(array.sharding.device_set) > 1
+    # For those, and before JAX 0.8, device_put may return the same memory all the same.
+    if is_on_several_devices or jax.__version_info__ < (0, 8):
         return jnp.copy(array)
     return jax.device_put(array, may_alias=False)  # which needs no compilation
 
@@ -92,8 +96,15 @@ def _run_parted(
 ) -> loop.Ending:
     leaves = [other if leaf is None else leaf for leaf, other in zip(large, small, strict=True)]
     state = jax.tree.unflatten(structure, leaves)
+    # Differences that stop at the edges are one shorter than x, and yet belong beside it.
+    within = replace(problem.layout, uneven=True)
+    state = state.arranged(within, Layout.constrained)
     with own_program():
-        return loop.run(problem, policy, wanted, state, count, capacity)
+        end = loop.run(problem, policy, wanted, state, count, capacity)
+    state = end.state.arranged(within, Layout.constrained)
+    # The next call is then given arrays that are divided as this one's were.
+    verdict, table = problem.layout.replicating().constrained((end.verdict, end.table))
+    return loop.Ending(state.arranged(problem.layout, Layout.constrained), verdict, table)
 
 
 @functools.cache

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._control import Call, branch, held_constant, is_traced, obstacle
+from .._control import Call, branch, held_constant, obstacle
+from .._sharding import on_host
 from .._steps.base import Subproblem, Task, operators_only
 from .._steps.terms import Image, Term
-from .._sums import inner
+from .._sums import inner, peak
 from .._trees import typed_as
 from .._types import Array, Flag, Scalar, Vector, Weight
 from ..rules._record import spread
@@ -21,8 +21,6 @@ from .audit import Audit, AuditPlan, Author, Claim, Finding, Point
 from .policy import Policy
 from .problem import Problem, for_step
 from .state import Rows, State
-
-T = TypeVar("T")
 
 _UNCHANGED = 2  # iterations on a problem, before "auto" first follows the iterates
 _FAR = 1e4  # times u, which shows any hard threshold that 100 iterations would reach
@@ -47,8 +45,8 @@ def reviewed(
     checked = [i for i, author in enumerate(plan.authors) if author in authors]
     if not checked:
         return last
-    k, since, findings = _at_hand((old.k, old.since, last.findings))
-    due = _at_hand(rule.due(k, old.memory))  # since no penalty changes at any other time
+    k, since, findings = on_host((old.k, old.since, last.findings))
+    due = on_host(rule.due(k, old.memory))  # since no penalty changes at any other time
     if plan.of_solvers[checked].any():
         due = due | (k - since < _EARLY)
     is_open = (findings[np.array(checked)] < Finding.INEXACT).any()
@@ -58,11 +56,6 @@ def reviewed(
         return _checked(*held_constant(arguments), checked, call)
 
     return branch(due & is_open, check_all, lambda: last)
-
-
-def _at_hand(tree: T) -> T:
-    """Fetch a few numbers, unless they are placeholders. NumPy is far quicker with them."""
-    return tree if is_traced(tree) else jax.device_get(tree)
 
 
 def _checked(
@@ -79,7 +72,7 @@ def _checked(
     claims = call(_claims, problem.outline(), old, new, images)
     size = call(_objectives_size, Term(problem.x.f.forms), new, images)
     subs = problem.x, *problem.z
-    findings, shares = map(list, _at_hand(old.audit))
+    findings, shares = map(list, on_host(old.audit))
     for i in checked:
         if plan.authors[i] is Author.PROX:
             found = _of_prox(subs[i], claims[i], size, old, plan.formulas[i], call)
@@ -93,7 +86,7 @@ def _claims(problem: Problem, old: State, new: State, images: Sequence[Image]) -
     """Return that of the x-step, and of each z-step."""
     weights = old.weights()
     y_old = list(old.u * old.rho)
-    targets = -problem.minus_c(problem.Bz(old.z)) - old.shifts()
+    targets = problem.at_rest(old.z) - old.shifts()
     misses = problem.Ax(images) - targets
     y = [miss * weight for miss, weight in zip(misses, weights, strict=True)]
     claims = [Claim(Task(list(targets), weights, old.x), new.x, y, y_old)]
@@ -134,7 +127,7 @@ def _of_prox(
     found = call(audit.by_values, bare, claim, own, other, nearby, size)
     lower = old.rho.dtype.type(_FAR if is_formula else _NEAR)
     is_confirmed = branch(
-        _at_hand(is_fair & (found > Finding.NOTHING)),
+        on_host(is_fair & (found > Finding.NOTHING)),
         lambda: ~call(audit.stands_by, for_step(sub), claim, lower),
         lambda: jnp.asarray(False),
     )
@@ -207,13 +200,9 @@ def within_reach(plan: AuditPlan | None, problem: Problem, state: State, rho: Ar
     Bz = problem.Bz(state.z)
     rho = jnp.asarray(rho)
     for j in plan.guarded:
-        share = jnp.minimum(jnp.nan_to_num(_peak(state.u[j]) / _peak(Bz[j])) / _DWARFS, 1)
+        share = jnp.minimum(jnp.nan_to_num(peak(state.u[j]) / peak(Bz[j])) / _DWARFS, 1)
         rho = rho.at[j].max(jnp.minimum(share * state.rho[j], plan.given[j]))
     return rho
-
-
-def _peak(vector: Vector) -> jax.Array:
-    return jnp.stack([abs(leaf).max() for leaf in jax.tree.leaves(vector)]).max()
 
 
 def plainer(plan: AuditPlan | None, state: State) -> State:

@@ -3,9 +3,9 @@
 import enum
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
+from .._sharding import mapped_on_host
 from .._steps.base import Task
 from .._trees import real_type, same
 from .._types import PyTree, Vector, Weight
@@ -80,7 +80,7 @@ def z_memories(problem: Problem, state: State) -> list[PyTree]:
 def _first_weights(plan: RowPlan, like: Vector, real: np.dtype) -> Vector | None:
     if plan.start is not None or not plan.adapts:
         return plan.start
-    return jax.tree.map(lambda leaf: np.ones(leaf.shape, real), like)
+    return mapped_on_host(lambda leaf: np.broadcast_to(real.type(1), leaf.shape), like)
 
 
 def _weights_like(problem: Problem, state: State) -> list[Weight]:

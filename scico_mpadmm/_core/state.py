@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._sharding import Layout
 from .._types import Array, Count, Flag, PyTree, Vector, Weight
 from ..rules import Blocks
 from ..rules._record import like, spread
@@ -77,6 +78,14 @@ class State(NamedTuple):
         """Change the penalty, leaving the unscaled multipliers as they are unless `keep_u`."""
         factor = jnp.where((rho == self.rho) | keep_u, 1, self.rho / rho)
         return self._replace(rho=rho, u=self.u * factor)
+
+    def arranged(self, layout: Layout, place: Callable[[Layout, PyTree], PyTree]) -> State:
+        """Divide the large arrays by `place`, and give all devices those that the host reads."""
+        if layout.mesh is None:
+            return self
+        small = {name: getattr(self, name) for name in ("rho", "k", "since", "audit")}
+        large = place(layout, self._replace(**dict.fromkeys(small)))  # type: ignore[arg-type]
+        return large._replace(**place(layout.replicating(), small))
 
     def without_rule(self) -> State:
         """Drop the rule's memory, which may hold things that cannot enter a compiled stage."""

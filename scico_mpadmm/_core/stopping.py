@@ -19,8 +19,8 @@ import numpy as np
 from .._steps import edges
 from .._steps.base import Subproblem
 from .._steps.terms import Image, Sign
-from .._sums import mean, norm
-from .._trees import cast, ravel, shortest, size_of
+from .._sums import mean, norm, peak
+from .._trees import cast, shortest, size_of
 from .._types import Array, PyTree, Vector, Weight
 from ..rules import Blocks
 from ..rules._record import spread
@@ -195,7 +195,7 @@ def _z_is_optimal(
     shares: Sequence[jax.Array],
 ) -> jax.Array | bool:
     # A point that a prox keeps at one step it keeps at any shorter one, convex or not.
-    highest = ravel(weights).max()
+    highest = peak(weights)
     imbalance = _imbalance(sub, z, memory, y, 1 / highest)
     if imbalance is None:
         return True
@@ -327,7 +327,7 @@ def _unevenness(rows: Vector | None) -> jax.Array:
     """Return the gain of an operator over that of its evened rows, given their weights."""
     if rows is None:
         return jnp.ones(())
-    return jnp.sqrt(mean(1 / ravel(rows)))
+    return jnp.sqrt(mean(1 / rows))
 
 
 def _quotient(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -5,6 +5,6 @@ ordered `table`, whose entries are built in `exact`, `factors`, `iterative`, `pr
 from a `case`, with the transforms that `symbols` chooses. `rows` decides on the rows' weights, and
 `tuning` on relaxation and acceleration. `trust` says which steps the run must check.
 
-They go by a `survey` of the operators, made with `probes`, and by the problem's `scale`. A
-`fingerprint`, or in a file its `sketches`, tells whether a problem has changed.
+They go by a `survey` of the operators, made with `probes` and `responses`, and by the problem's
+`scale`. A `fingerprint`, or in a file its `sketches`, tells whether a problem has changed.
 """

@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from .._control import is_traced
+from .._elements import Elements
+from .._sharding import on_host
 from .._steps.matrix import SMALLEST_PIVOT, MatrixStep, gram, square
 from .._steps.terms import Dense, Diagonal
-from .._trees import ravel, size_of
+from .._trees import on_device, ravel, size_of
 from .._types import Array
 from .case import Case, StepChoice, exact
 from .iterative import seems_exact
@@ -88,14 +89,15 @@ def _build(survey: Survey, wishes: tuple[bool, ...]) -> MatrixStep:
 
     def term(j: int) -> Array:
         matrix = survey.matrix(j)
-        weights = None if columns else survey.weights(j)
+        by_datum = survey.weights(j)
+        weights = None if columns or by_datum is None else ravel(by_datum)
         if wide and j == survey.terms[-1]:
             return matrix if weights is None else matrix * (weights**0.5)[:, None]
         if by_row[j] or survey.is_hermitian(j):
             return matrix
         return gram(matrix, 1 if weights is None else weights)
 
-    return MatrixStep(jax.device_put([term(j) for j in survey.terms]), by_row, wide, columns)
+    return MatrixStep(on_device([term(j) for j in survey.terms]), by_row, wide, columns)
 
 
 def _is_singular(survey: Survey) -> bool:
@@ -115,7 +117,7 @@ def _is_singular(survey: Survey) -> bool:
         if not survey.is_hermitian(j):
             unweighted = weights[j] is None or _has_columns(survey)
             part = gram(part, 1 if unweighted else ravel(weights[j]))
-        part = square(np, part, unknowns)
+        part = square(np, on_host(part), unknowns)
         if normal.dtype.kind != "c":
             part = part.real
         normal += part / (np.abs(part).max() or 1)
@@ -132,7 +134,7 @@ def _has_regular_constraint(survey: Survey) -> bool:
     """Tell whether a constraint's operator is known to be a diagonal without zeros."""
     ops = [survey.ops[j] for j in survey.constraints]
     diagonals = [op.values for op in ops if isinstance(op, Diagonal) and not is_traced(op)]
-    return any(np.all(ravel(values) != 0) for values in diagonals)
+    return any((Elements.of(values) != 0).all() for values in diagonals)
 
 
 def _has_columns(survey: Survey) -> bool:

@@ -13,8 +13,9 @@ from .._control import is_traced
 from .._core.problem import Problem, for_step
 from .._core.rows import RowPlan
 from .._core.start import Change
+from .._sharding import hollow
 from .._steps.base import Subproblem
-from .._trees import hollow, same
+from .._trees import same
 from .._types import PyTree, Vector
 from .sketches import Sketches, sketches_of
 from .survey import Survey
@@ -81,11 +82,11 @@ class Fingerprint:
             return Change.LAYOUT
         return Change.NONE if same(self.details.values, earlier.details.values) else Change.VALUES
 
-    def sketches(self) -> Sketches:
-        """Return those of the problem."""
+    def sketches(self, hashed: bool = False) -> Sketches:
+        """Return those of the problem. Once it is pickled, there are none that are `hashed`."""
         if isinstance(self.subject, dict):
             return self.subject
-        return sketches_of(*self.subject)
+        return sketches_of(*self.subject, hashed)
 
     def copied(self) -> Fingerprint:
         """Return the fingerprint for a solver that reads its objects anew."""
@@ -100,8 +101,10 @@ class Fingerprint:
     def _change_in_sketches(self, earlier: Fingerprint) -> Change:
         if is_traced((self.subject, earlier.subject)):
             return Change.LAYOUT
-        now = self.sketches()
-        then = earlier.sketches()
+        subjects = self.subject, earlier.subject
+        hashed = all(isinstance(own, tuple) and own[0].layout.mesh for own in subjects)
+        now = self.sketches(hashed)
+        then = earlier.sketches(hashed)
         if now["operators"] != then["operators"]:
             return Change.LAYOUT
         # A prox has no sketch until it is known to have no side effects.

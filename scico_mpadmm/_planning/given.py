@@ -79,7 +79,7 @@ def _ffts(case: Case, method: solvers.ByFFTs) -> StepChoice | None:
 
     def measure() -> symbols.Symbols:
         values = [survey.impulse_symbol(j, method.ndims) for j in survey.terms]
-        return symbols.fourier(values, survey.x, method.ndims)
+        return symbols.fourier(values, survey, method.ndims)
 
     found = survey.remember(("impulses", method.ndims), measure)
     step = SpectralStep(found.transform, found.values, [None] * len(survey.constraints))

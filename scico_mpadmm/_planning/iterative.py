@@ -11,6 +11,7 @@ from .._steps.cg import CGStep
 from .._steps.preconditioner import Preconditioner
 from .._steps.quasi_newton import QuasiNewtonStep
 from .._steps.terms import Term
+from .._steps.transforms import Transform
 from . import symbols
 from .case import Case, StepChoice
 from .survey import Survey
@@ -37,6 +38,8 @@ def preconditioned_cg(case: Case) -> StepChoice:
         limits = STRICT_TOL if case.strict else 0.0, 0.0, MOST_STEPS
     step = BoundedCGStep(guess, *limits, strict=case.strict, steady=case.is_steady)
     why = "the preconditioner seems exact" if is_good else "no exact step is cheap enough"
+    if not survey.may_transform:
+        why = "these shards allow no FFTs"
     return StepChoice(step, f"preconditioned CG, as {why}")
 
 
@@ -81,13 +84,15 @@ def preconditioner(survey: Survey, rows: Rows, ndims: int | None = None) -> Prec
     profiles = survey.profiles(rows, ndims)
 
     def build() -> Preconditioner:
-        if ndims is None and symbols.is_mirrored(survey, profiles):
+        if not survey.may_transform:
+            found = symbols.Symbols(Transform(()), [profile.mean for profile in profiles])
+        elif ndims is None and symbols.is_mirrored(survey, profiles):
             found = symbols.cosine(survey, profiles)
         else:
             values = [profile.symbol for profile in profiles]
-            found = symbols.fourier(values, survey.x, ndims or len(survey.x.shape))
+            found = symbols.fourier(values, survey, ndims or len(survey.x.shape))
         diagonals = [profile.diagonal for profile in profiles]
-        unseen = symbols.unseen_frequencies(found.values)
+        unseen = symbols.unseen_frequencies(found.values, found.transform.spectral)
         return Preconditioner(found.values, diagonals, rows, unseen, found.transform)
 
     return survey.remember(("preconditioner", ndims, *(w is None for w in rows)), build)

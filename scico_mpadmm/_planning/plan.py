@@ -105,6 +105,8 @@ class Plan:
         x_step, *z_steps = self.steps
         lines = [f"x-step: {x_step.reason}"]
         lines += [f"z[{j}]-step: {choice.reason}" for j, choice in enumerate(z_steps)]
+        if models := self.problem.layout.models:
+            lines.append(f"sharded: {self.problem.layout.describe(models[0])}")
         if self.kernels:
             lines.append(f"faster kernels: for {', '.join(self.kernels)}")
         if weighted := [str(j) for j, plan in enumerate(self.rows) if plan.weighted]:
@@ -207,9 +209,11 @@ def _surveys(statement: Statement, previous: Plan | None) -> list[Survey]:
 
 def survey_of(variable: Variable, earlier: Survey | None) -> Survey:
     """Return the survey of a variable: the `earlier` one, if that still holds."""
-    if earlier and earlier.holds_for(variable.ops, variable.forms, variable.value):
+    subject = variable.ops, variable.forms, variable.value
+    layout = variable.reader.layout
+    if earlier and earlier.layout == layout and earlier.holds_for(*subject):
         return earlier
-    return Survey(variable.ops, variable.forms, variable.value, variable.images, variable.hints())
+    return Survey(*subject, variable.images, variable.hints(), layout)
 
 
 def _steps_and_rows(
@@ -246,7 +250,7 @@ def _problem(
     if meddlers:
         # Code that runs in the iteration may change a functional after it has been traced.
         z = [_called_itself(statement.x.reader.parts, sub, meddlers[0].obstacle) for sub in z]
-    return Problem(x, z, statement.c, statement.per_row)
+    return Problem(x, z, statement.c, statement.per_row, statement.x.reader.layout)
 
 
 def _has_library_value(variable: Variable) -> bool:

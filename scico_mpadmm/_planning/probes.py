@@ -5,28 +5,20 @@ one that is linear over the real numbers only.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-import scipy.fft
-from numpy.typing import DTypeLike
 
 from .._control import is_traced
+from .._elements import Elements
+from .._noise import random_vector
+from .._sharding import Layout, on_host, on_shards
 from .._steps.terms import Linear
 from .._steps.transforms import Symbol
-from .._trees import (
-    is_single,
-    magnitudes,
-    numpy_for,
-    on_device,
-    ravel,
-    real_type,
-    size_of,
-    total,
-    unravel,
-)
-from .._types import Array, PyTree, Vector
+from .._trees import is_single, numpy_for, ravel, real_type, size_of, total, unravel
+from .._types import Array, Vector, Weight
+from .responses import Spectra, at_origin, faded, impulse, rolled
 
 #: The share of the largest squared norm below which a row counts as zero.
 NEGLIGIBLE_ROW = 1e-16
@@ -39,11 +31,10 @@ _FAR_ABOVE = 30
 _FAR_BELOW = 10  # or if a fifth of them are this far below it.
 _NOISE_OF_FEW = 3  # the factor that is added to both if there were few probes
 _SAMPLED_ROWS = 4096  # enough for those quantiles
-_ELSEWHERE = (
-    5 / 16,
-    3 / 4,
-)  # places of impulses: on either side of the middle, and clear of the edges
-_NEGLIGIBLE_TAIL = 1e-5  # of a point response's peak
+_ELSEWHERE = 5 / 16, 3 / 4  # places of impulses: on either side of the middle, clear of the edges
+
+#: A number for each row of an operator, or one for all.
+ByRow: TypeAlias = Elements | Array | float
 
 
 class Profile(NamedTuple):
@@ -59,7 +50,7 @@ class Profile(NamedTuple):
     """
 
     mean: Array
-    diagonal: Array
+    diagonal: Weight
     symbol: Symbol
     is_diagonal: bool = False
     is_circulant: bool = False
@@ -74,15 +65,22 @@ class Prober:
         x: An array like its argument.
         is_normal: Whether it is itself the normal operator.
         direction: Returns each vector of the series.
+        layout: That of all arrays.
     """
 
     def __init__(
-        self, op: Linear, x: Vector, is_normal: bool, direction: Callable[[int], np.ndarray]
+        self,
+        op: Linear,
+        x: Vector,
+        is_normal: bool,
+        direction: Callable[[int], Elements],
+        layout: Layout,
     ) -> None:
         self._op = op
         self._x = x
         self._is_normal = is_normal
         self._direction = direction
+        self._layout = layout
         self._size = size_of(x)
         self._real = real_type(x)
         self._images: dict[int, Vector] = {}
@@ -95,212 +93,168 @@ class Prober:
         """Return the images of all unit vectors times `factor`, as columns."""
 
         def column(unit: Array) -> Array:
-            return ravel(self._apply(unit * factor))
+            image = self._layout.applied(self._op, unravel(unit * factor, self._x))
+            return ravel(on_host(jax.tree.leaves(image)))
 
         units = np.eye(self._size, dtype=self._real)
         if is_traced(self._op):
             return jax.vmap(column)(units).T
         return np.array([column(unit) for unit in units]).T
 
-    def row_squares(self) -> Array:
-        """Estimate the squared norms of the rows: a vector, or their mean if they seem even."""
-        return _squares(lambda k: ravel(self._image(k)), self._size)
+    def row_squares(self) -> Elements | Array:
+        """Estimate the squared norms of the rows: each, or their mean if they seem even."""
+        return _squares(lambda k: Elements.of(self._image(k)), self._size)
 
-    def response(self, weights: Array | float, ndims: int, place: float = 0.5) -> Array:
+    def response(self, weights: ByRow, ndims: int, place: float = 0.5) -> Array:
         """Return the normal operator's response to an impulse, moved to the origin.
 
         The impulse has that `place` along each of the last `ndims` axes, as a share of its length.
         """
-        impulse = np.zeros(self._x.shape, self._real)
-        index = np.array([int(n * place) for n in impulse.shape[-ndims:]])
-        impulse[(..., *index)] = 1
-        response = self._back(ravel(self._apply(impulse.ravel())) * weights)
-        return numpy_for(response).roll(response.reshape(impulse.shape), -index, _last(ndims))
+        shape = self._x.shape
+        index = np.array([int(n * place) for n in shape[-ndims:]])
+        point = self._layout.evaluate(impulse, index, shape=shape, dtype=self._x.dtype)
+        (response,) = self._back(self._layout.applied(self._op, point), weights).arrays
+        return rolled(response, shifts=tuple((-index).tolist()))
 
-    def profile(self, weights: Array | float, ndims: int) -> Profile:
-        """Guess the profile, looking for shift invariance along the last `ndims` axes."""
-        xp = numpy_for(self._image(0), weights)
+    def profile(self, weights: ByRow, spectra: Spectra | None) -> Profile:
+        """Guess the profile, and look for shift invariance if there are `spectra` to show it."""
+        is_known = not is_traced((self._image(0), weights))
         mean = self._mean(weights)
-        Gv = [self._back(ravel(self._image(k)) * weights) for k in range(_FEW_PROBES)]
-        if xp is np and (found := self._as_diagonal(Gv)):
+        Gv = [self._back(self._image(k), weights) for k in range(_FEW_PROBES)]
+        if is_known and (found := self._as_diagonal(Gv)):
             return found
 
         del Gv[1:]
         found = Profile(mean, mean, mean)
-        if is_single(self._x):
-            found = self._as_circulant(mean, weights, self._direction(0), Gv[0], ndims)
-        if found.is_circulant or self._is_normal or xp is not np:
+        if spectra:
+            found = self._as_circulant(mean, weights, Gv[0], spectra)
+        if found.is_circulant or self._is_normal or not is_known:
             return found
         return found._replace(diagonal=self._diagonal(mean, weights))
 
-    def _mean(self, weights: Array | float) -> Array:
+    def _mean(self, weights: ByRow) -> Array:
         """Estimate the mean of the normal operator's diagonal."""
 
         def energy(k: int) -> Array:
-            image = ravel(self._image(k))
-            products = (
-                image.real * self._direction(k)
-                if self._is_normal
-                else magnitudes(image) ** 2 * weights
-            )
-            return products.sum()
+            image = Elements.of(self._image(k))
+            if self._is_normal:
+                return (image.real * self._direction(k)).sum()
+            return (abs(image) ** 2 * weights).sum()
 
         series = range(_number_of_probes(self._size))
         squares = sum((self._direction(k) ** 2).sum() for k in series)
         return (total([*map(energy, series)]) / squares).astype(self._real)
 
-    def _as_diagonal(self, images: list[Array]) -> Profile | None:
+    def _as_diagonal(self, images: list[Elements]) -> Profile | None:
         """Return the profile if a diagonal explains these images of the first random vectors."""
         pairs = [(self._direction(k), image) for k, image in enumerate(images)]
-        squares = sum(v**2 for v, _ in pairs)
-        diagonal = np.asarray(sum(Gv.real * v for v, Gv in pairs) / squares, self._real)
+        squares = total([v**2 for v, _ in pairs])
+        diagonal = (total([Gv.real * v for v, Gv in pairs]) / squares).astype(self._real)
         if not all(agree(Gv, diagonal * v) for v, Gv in pairs):
             return None
         mean = diagonal.mean()
         if agree(diagonal, mean):
             return Profile(mean, mean, mean, is_diagonal=True, is_circulant=True)
-        return Profile(mean, compact(diagonal.clip(0), self._x), mean, is_diagonal=True)
+        return Profile(mean, compact(diagonal.each("maximum", 0), self._x), mean, is_diagonal=True)
 
-    def _as_circulant(
-        self, mean: Array, weights: Array | float, v: Array, Gv: Array, ndims: int
-    ) -> Profile:
-        """Return the profile with whichever symbol best explains that v becomes `Gv`."""
+    def _as_circulant(self, mean: Array, weights: ByRow, Gv: Elements, spectra: Spectra) -> Profile:
+        """Return the profile with whichever symbol best explains what the first vector becomes."""
+        ndims = spectra.ndims
         response = self.response(weights, ndims)
-        xp = numpy_for(response, Gv)
+        is_known = not is_traced((response, Gv))
         centre = at_origin(response, ndims)
-        symbol = symbol_of(response, self._x, ndims)
-        actual = _transform(Gv.reshape(self._x.shape), self._x, ndims)
-        probe = _transform(v.reshape(self._x.shape), self._x, ndims)
-        if xp is np and agree(actual, symbol * probe):
+        symbol = spectra.symbol(response)
+        actual, probe = (Elements.of(spectra.of(*v.arrays)) for v in (Gv, self._direction(0)))
+        if is_known and agree(actual, probe * symbol):
             return Profile(centre, centre, symbol, is_circulant=True)
-        if xp is np:  # the middle may be unlike the rest, as is the axis of an Abel transform
+        if is_known:  # the middle may be unlike the rest, as is the axis of an Abel transform
             response = sum((self.response(weights, ndims, place) for place in _ELSEWHERE), response)
             centre = at_origin(response, ndims)
         # A few pixels may be masked or weighted unlike the rest, so they give only the shape.
-        level = mean / xp.where(centre > 0, centre, 1)
-        shaped = symbol_of(faded(response), self._x, ndims) * level
-        better = xp.linalg.norm(actual - shaped * probe) < xp.linalg.norm(actual - mean * probe)
+        level = mean / numpy_for(centre).where(centre > 0, centre, 1)
+        shaped = spectra.symbol(faded(response)) * level
+        better = (actual - probe * shaped).norm() < (actual - probe * mean).norm()
         helps = (centre > 0) & better
-        if xp is np and not helps:
-            return Profile(mean, mean, mean)
-        return Profile(mean, mean, xp.where(helps, shaped, mean))
+        if is_known:
+            return Profile(mean, mean, shaped if helps else mean)
+        return Profile(mean, mean, jax.numpy.where(helps, shaped, mean))
 
-    def _diagonal(self, mean: Array, weights: Array | float) -> Array:
+    def _diagonal(self, mean: Array, weights: ByRow) -> Weight:
         """Estimate the squared norms of the columns, whose `mean` is known."""
-        rows = size_of(self._image(0))
+        image = self._image(0)
 
-        def sample(k: int) -> Array:
-            return self._back(random_vector(k, rows, self._real) * np.sqrt(weights))
+        def sample(k: int) -> Elements:
+            rows = random_vector(k, image, self._real, self._layout)
+            return self._back(rows.like(image), weights**0.5)
 
         squares = _squares(sample, self._size)
-        if np.ndim(squares) == 0:
+        if not isinstance(squares, Elements):
             return mean
-        return compact((squares * (mean / squares.mean())).astype(self._real), self._x)
-
-    def _apply(self, vector: Array) -> Vector:
-        return self._op(on_device(unravel(vector, self._x)))
+        return compact(squares * (mean / squares.mean()), self._x)
 
     def _image(self, k: int) -> Vector:
         if k not in self._images:
-            self._images[k] = self._apply(self._direction(k))
+            self._images[k] = self._layout.applied(self._op, self._direction(k).like(self._x))
         return self._images[k]
 
-    def _back(self, vector: Array) -> Array:
-        """Finish applying the normal operator, given the image as a vector."""
+    def _back(self, image: Vector, weights: ByRow) -> Elements:
+        """Finish applying the normal operator, given the image."""
+        weighted = Elements.of(image) * weights
         if self._is_normal:
-            return vector
-        return ravel(self._op.adjoint(on_device(unravel(vector, self._image(0)))))
+            return weighted
+        adjoint = jax.tree_util.Partial(type(self._op).adjoint, self._op)
+        return Elements.of(self._layout.applied(adjoint, weighted.like(image)))
 
 
-def random_vector(seed: int, size: int, dtype: DTypeLike) -> np.ndarray:
-    """Draw numbers of mean square 1 that are neither near zero nor likely to cancel."""
-    uniform = np.random.default_rng(seed).random(size, np.float32) * 2 - 1
-    values = uniform + np.copysign(np.float32(0.5), uniform)
-    mean_square = np.float32(13 / 12)  # of numbers that are uniform between 0.5 and 1.5
-    return (values / mean_square**0.5).astype(dtype)
-
-
-def compact(diagonal: Array, x: Vector) -> Array:
+def compact(diagonal: Elements, x: Vector) -> Weight:
     """Shape a diagonal like `x`, but with the length 1 along each axis on which it is constant."""
-    if np.ndim(diagonal) == 0 or not is_single(x):
-        return diagonal
-    diagonal = diagonal.reshape(x.shape)
-    for axis in () if is_traced(diagonal) else range(x.ndim):
-        first = np.take(diagonal, [0], axis)
-        if (diagonal == first).all():
-            diagonal = first
-    return diagonal
+    array = diagonal.like(x, real_type(x))
+    for axis in range(x.ndim) if is_single(x) and not is_traced(array) else ():
+        first, is_constant = _first_plane(array, axis=axis)
+        if is_constant:
+            array = first
+    return array
 
 
-def at_origin(response: Array, ndims: int) -> Array:
-    """Return the mean diagonal entry of the operator that has this point response."""
-    origin: PyTree = ..., *[0] * ndims
-    return response[origin].real.mean()
+@on_shards
+def _first_plane(array: Array, axis: int) -> tuple[Array, Array]:
+    """Return the first plane along an axis, and whether all others are the same."""
+    first = array[(*[slice(None)] * axis, slice(1))].copy()
+    return first, (array == first).all()
 
 
-def symbol_of(response: Array, x: Vector, ndims: int) -> Array:
-    """Return the symbol that goes with a point response, for arrays like `x`."""
-    if not is_traced(response):  # its small values matter, so no more round-off is added
-        response = response.astype(np.result_type(response, float))
-    return _transform(response, x, ndims).real.clip(0).astype(real_type(x))
-
-
-def faded(response: Array) -> Array:
-    """Fade out a point response that would wrap around, such as a projector's star of lines.
-
-    The window also keeps the transform positive between a projector's views.
-    """
-    real = np.finfo(response.dtype).dtype
-    offsets = np.ix_(
-        *(np.fft.fftfreq(n).astype(real) for n in response.shape)
-    )  # as shares of sides
-    radius = np.sqrt(sum(offset**2 for offset in offsets))
-    size = magnitudes(response)
-    wide = (size * (radius > 1 / 4)).max() > _NEGLIGIBLE_TAIL * size.max()
-    window = np.maximum(1 - 2 * radius, 0) ** 2
-    return numpy_for(response).where(wide, response * window, response)
-
-
-def agree(a: Array, b: Array) -> bool:
-    """Tell whether two arrays are equal but for round-off."""
-    return bool(np.linalg.norm(a - b) <= _AGREEMENT * np.finfo(a.dtype).eps * np.linalg.norm(a))
-
-
-def _transform(array: Array, x: Vector, ndims: int) -> Array:
-    fft = jax.numpy.fft if is_traced(array) else scipy.fft
-    if x.dtype.kind == "c":
-        return fft.fftn(array, axes=_last(ndims))
-    return fft.rfftn(array.real, axes=_last(ndims))
-
-
-def _last(ndims: int) -> tuple[int, ...]:
-    return tuple(range(-ndims, 0))
+def agree(a: Elements, b: ByRow) -> bool:
+    """Tell whether two vectors are equal but for round-off."""
+    return bool((a - b).norm() <= _AGREEMENT * np.finfo(a.dtype).eps * a.norm())
 
 
 def _number_of_probes(size: int) -> int:
     return _MANY_PROBES if size < _SMALL else _FEW_PROBES
 
 
-def _squares(sample: Callable[[int], Array], size: int) -> Array:
+def _squares(sample: Callable[[int], Elements], size: int) -> Elements | Array:
     """Estimate the squared norms of rows from their products with random vectors.
 
     They are returned one by one only if they differ by much more than the estimate's own noise.
     """
-    squares: list[Array] = []
+    squares = abs(sample(0)) ** 2
+    done = 1
     for count in (_number_of_probes(size), _MANY_PROBES):
-        squares += [magnitudes(sample(k)) ** 2 for k in range(len(squares), count)]
-        mean = sum(squares[1:], squares[0]) / count
-        if is_traced(mean) or not _is_uneven(np.asarray(mean), count):
+        squares = sum((abs(sample(k)) ** 2 for k in range(done, count)), squares)
+        done = count
+        mean = squares / count
+        if is_traced(mean) or not _is_uneven(mean, count):
             return mean.mean()
     return mean
 
 
-def _is_uneven(squares: np.ndarray, probes: int) -> bool:
-    stride = 2 * (len(squares) // _SAMPLED_ROWS) + 1  # odd, so as not to follow an image's columns
-    some = squares[::stride]
-    some = some[some > NEGLIGIBLE_ROW * squares.max()]
+def _is_uneven(squares: Elements, probes: int) -> bool:
+    largest = squares.max()
+    stride = 2 * (squares.size // _SAMPLED_ROWS) + 1  # odd, so as not to follow an image's columns
+    some = squares.every(stride)
+    some = some[some > NEGLIGIBLE_ROW * largest]
     if not some.size:
         return False
     low, middle = np.quantile(some, [0.2, 0.5])
     noise = _NOISE_OF_FEW if probes < _MANY_PROBES else 1
-    return bool(squares.max() > _FAR_ABOVE * noise * middle or middle > _FAR_BELOW * noise * low)
+    return bool(largest > _FAR_ABOVE * noise * middle or middle > _FAR_BELOW * noise * low)

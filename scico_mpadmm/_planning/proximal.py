@@ -1,14 +1,13 @@
 """Building the steps that are a functional's own prox."""
 
-import numpy as np
-
 from .._adapt.functionals import cg_of_prox, solves_for_its_prox, unscaled
 from .._adapt.variable import Variable
 from .._control import is_traced
+from .._elements import Elements
 from .._steps.cg import CGStep
 from .._steps.prox import ProxStep
 from .._steps.terms import Dense, Diagonal, Linear, Term
-from .._trees import ravel
+from .._trees import numpy_for
 from .case import Case, StepChoice
 from .survey import Survey
 
@@ -91,13 +90,15 @@ def _multiple(op: Linear) -> Diagonal | None:
     if is_traced(op):
         return None
     if isinstance(op, Diagonal):
-        values = ravel(op.values)
+        values = Elements.of(op.values)
     elif isinstance(op, Dense):
-        matrix = np.asarray(op.matrix)
-        values = np.diagonal(matrix)
+        xp = numpy_for(op)
+        matrix = xp.asarray(op.matrix)
         rows, columns = matrix.shape
-        if rows != columns or np.count_nonzero(matrix) != np.count_nonzero(values):
+        if rows != columns or xp.count_nonzero(matrix) != xp.count_nonzero(matrix.diagonal()):
             return None
+        values = Elements.of(matrix.diagonal())
     else:
         return None
-    return Diagonal(values[0]) if (values == values[0]).all() else None
+    first = values.first()
+    return Diagonal(first) if (values == first).all() else None

@@ -19,10 +19,12 @@ from .._control import at_once, held_constant, is_traced
 from .._core.policy import Scale
 from .._core.problem import deal
 from .._core.state import Rows
+from .._elements import Elements
+from .._sharding import hollow, on_host
 from .._steps.terms import Hermitian
 from .._steps.transforms import terms_of
 from .._tracing.part import is_formula
-from .._trees import hollow, is_single, magnitudes, numpy_for, on_device, ravel, size_of, unravel
+from .._trees import magnitudes, numpy_for, on_device, ravel, size_of
 from .._types import Array, PyTree, Vector
 from .survey import Survey
 
@@ -55,7 +57,7 @@ def at_kinks(statement: Statement, surveys: Sequence[Survey], scale: Scale) -> A
     if data is None or not statement.x.forms or statement.per_row:
         return scale.typical
     with at_once(), np.errstate(all="ignore"):
-        values = ravel(data)
+        values = Elements.of(data)
         length = _way_to_data(statement.x, surveys[0], values - values.mean())
         curvatures = _from_z(statement, surveys, length, scale.constraint_gains)
         return held_constant(numpy_for(curvatures, scale).fmax(scale.typical, curvatures / 2))
@@ -92,7 +94,7 @@ def _for_each_row(penalties: Array, even: Rows, survey: Survey) -> Array:
     """Spread a penalty for each evened operator over its rows."""
     pairs = zip(survey.images, even, strict=True)
     factors = [np.ones(size_of(image)) if weights is None else weights for image, weights in pairs]
-    return ravel([penalties[j] * factors[j] for j in survey.constraints])
+    return ravel(on_host([penalties[j] * factors[j] for j in survey.constraints]))
 
 
 def _mean_curvature(variable: Variable, survey: Survey) -> _Size:
@@ -148,7 +150,7 @@ def _images(variable: Variable) -> Sequence[Vector]:
     """Apply the operators, unless the variable is zero, which saves their compilation."""
     if _is_zero(variable.value):
         return hollow(variable.images)
-    return [op(variable.value) for op in variable.ops]
+    return [variable.reader.layout.applied(op, variable.value) for op in variable.ops]
 
 
 def _way_to_own(variable: Variable, survey: Survey, start: Vector) -> _Size:
@@ -158,11 +160,12 @@ def _way_to_own(variable: Variable, survey: Survey, start: Vector) -> _Size:
         return _way_to_minimizer(variable, survey, start)
     op = variable.data_operator()
     if _is_zero(start):
-        return _way_to_data(variable, survey, ravel(data))
-    return _way_to_data(variable, survey, _difference(data, op(start) if op else start))
+        return _way_to_data(variable, survey, Elements.of(data))
+    image = survey.layout.applied(op, start) if op else start
+    return _way_to_data(variable, survey, _difference(data, image))
 
 
-def _way_to_data(variable: Variable, survey: Survey, misfit: Array) -> _Size:
+def _way_to_data(variable: Variable, survey: Survey, misfit: Elements) -> _Size:
     """Return how far the variable must move to make up this `misfit` to its data."""
     op = variable.data_operator()
     if op is None:
@@ -171,11 +174,11 @@ def _way_to_data(variable: Variable, survey: Survey, misfit: Array) -> _Size:
         j = len(survey.constraints)
         weights = survey.weights(j)
         gain = _peak_gain(survey, j, survey.profile(j, weights).mean ** 0.5)
-        if weights is not None and weights.shape == misfit.shape:
+        if weights is not None and weights.size == misfit.size:
             misfit = misfit * weights**0.5
         return _size(misfit) / gain
-    probes = np.ones(survey.size, survey.real), survey.direction(0)
-    sizes = [_size(op(on_device(unravel(probe, survey.x)))) for probe in probes]
+    probes = survey.direction(0) * 0 + 1, survey.direction(0)
+    sizes = [_size(survey.layout.applied(op, probe.like(survey.x))) for probe in probes]
     return _size(misfit) / _stack(sizes).max() * survey.size**0.5
 
 
@@ -186,7 +189,8 @@ def _way_to_minimizer(variable: Variable, survey: Survey, start: Vector) -> _Siz
     prox = variable.prox()
     if not is_formula(prox):  # since no run would take such steps
         return np.nan
-    ends = [prox(start, np.array(step, survey.real), variable.value) for step in _HUGE_STEPS]
+    steps = [np.array(step, survey.real) for step in _HUGE_STEPS]
+    ends = [survey.layout.applied(prox, start, step, variable.value) for step in steps]
     first, second = (_distance(end, start) for end in ends)
     settled = magnitudes(first - second) <= _SAME_MINIMIZER * first
     return numpy_for(first).where(settled & (_size(ends[0]) > 0), first, np.nan)
@@ -195,8 +199,8 @@ def _way_to_minimizer(variable: Variable, survey: Survey, start: Vector) -> _Siz
 def _peak_gain(survey: Survey, j: int, gain: _Size) -> Array:
     """Return the gain on a smooth x, which for a blur or a projector is far above the typical."""
     symbol = survey.profile(j, survey.weights(j)).symbol
-    at_zero = sum(ravel(term)[0] for term in terms_of(symbol))
-    return numpy_for(symbol, gain).maximum(at_zero**0.5, gain)
+    at_zero = sum(Elements.of(term).first() for term in terms_of(symbol))
+    return numpy_for(at_zero, gain).maximum(at_zero**0.5, gain)
 
 
 def _rise(variable: Variable, survey: Survey, length: _Size) -> _Size:
@@ -210,11 +214,11 @@ def _rise(variable: Variable, survey: Survey, length: _Size) -> _Size:
     value = variable.evaluation()
     direction = survey.direction(0)
     data = variable.data()
-    is_centred = data is not None and variable.data_operator() is None
-    near = ravel(data) if is_centred and size_of(data) == survey.size else 0 * direction
-    far = near + direction * (length / np.linalg.norm(direction))
+    is_centred = variable.data_operator() is None and getattr(data, "shape", None) == survey.x.shape
+    near = Elements.of(data) if is_centred else 0 * direction
+    far = near + direction * (length / direction.norm())
     try:
-        high, low = (ravel(value(on_device(unravel(v, survey.x))))[0] for v in (far, near))
+        high, low = (Elements.of(value(on_device(v.like(survey.x)))).first() for v in (far, near))
     except Exception:  # the point may lie outside the functional's domain
         return np.nan
     return _KINK * (high - low).real
@@ -245,21 +249,16 @@ def _stack(values: Sequence[_Size]) -> Array:
 
 
 def _is_zero(vector: Vector) -> bool:
-    return not is_traced(vector) and not ravel(vector).any()
+    return not is_traced(vector) and not Elements.of(vector).any()
 
 
-def _difference(a: Vector, b: Vector) -> Array:
-    """Return ``a - b`` as a vector, for arrays that broadcast."""
-    if size_of(a) == size_of(b) or not is_single(b):
-        return ravel(a) - ravel(b)
-    xp = numpy_for(a, b)
-    return ravel(xp.asarray(a) - xp.asarray(b))
+def _difference(a: Vector, b: Vector) -> Elements:
+    return Elements.of(a) - Elements.of(b)
 
 
 def _distance(a: Vector, b: Vector) -> Array:
-    return _size(_difference(a, b))
+    return _difference(a, b).norm()
 
 
 def _size(tree: PyTree) -> Array:
-    vector = ravel(tree)
-    return numpy_for(vector).linalg.norm(magnitudes(vector).astype(float))
+    return Elements.of(tree).norm()

@@ -13,24 +13,18 @@ import numpy as np
 from .._adapt.variable import Hint
 from .._control import at_once, held_constant, is_traced
 from .._core.state import Rows
+from .._elements import Elements
+from .._noise import random_vector
+from .._sharding import WHOLE, Layout, hollow, on_host
+from .._steps.exchange import Axes, ffts_may_hang
 from .._steps.invariant import Differences, Invariant
 from .._steps.terms import Dense, Diagonal, Form, Hermitian, LeastSquares, Linear
-from .._steps.transforms import Symbol, terms_of
-from .._trees import (
-    cast,
-    hollow,
-    magnitudes,
-    numpy_for,
-    ravel,
-    real_type,
-    same,
-    size_of,
-    total,
-    unravel,
-)
+from .._steps.transforms import Symbol, Transform, last_axes, terms_of
+from .._trees import cast, is_single, magnitudes, numpy_for, ravel, real_type, same, size_of, total
 from .._types import Array, PyTree, Vector, Weight
 from . import probes
-from .probes import Prober, Profile
+from .probes import ByRow, Prober, Profile
+from .responses import Spectra, at_origin, faded
 
 T = TypeVar("T")
 
@@ -48,6 +42,7 @@ class Survey:
         x: An array like the variable.
         images: An array like the image of each constraint's operator.
         hints: What the types of some terms' operators tell.
+        layout: That of all arrays.
 
     Attributes:
         ops: The operator of each term.
@@ -63,7 +58,9 @@ class Survey:
         x: Vector,
         images: Sequence[Vector],
         hints: Mapping[int, Hint] | None = None,
+        layout: Layout = WHOLE,
     ) -> None:
+        self.layout = layout
         self.x, self.images = hollow((x, images))  # as the iterations overwrite the arrays
         self.size = size_of(x)
         self.real = real_type(x)
@@ -75,9 +72,9 @@ class Survey:
         self._subject = _subject(ops, forms, x)
         self._known: dict[Hashable, PyTree] = {}
         #: Returns the k-th of a fixed series of random vectors, with entries of the order of 1.
-        self.direction = cache(partial(probes.random_vector, size=self.size, dtype=self.real))
+        self.direction = cache(partial(random_vector, like=self.x, dtype=self.real, layout=layout))
         self._probers = [
-            Prober(op, self.x, self.is_hermitian(j), self.direction)
+            Prober(op, self.x, self.is_hermitian(j), self.direction, layout)
             for j, op in enumerate(self.ops)
         ]
 
@@ -99,6 +96,19 @@ class Survey:
         for prober in self._probers:
             prober.tidy()
 
+    @property
+    def may_transform(self) -> bool:
+        """Whether FFTs would neither gather nor hang, or the user's own operators take them."""
+        if not is_single(self.x) or any(hint.convolved_axes for hint in self._hints):
+            return True
+        is_divided = any(self.layout.spec(self.x.shape))
+        would_gather = is_divided and self.transform(last_axes(self.x.ndim)).route is None
+        return not (would_gather or ffts_may_hang(self.layout))
+
+    def transform(self, axes: Axes, cosine: bool = False) -> Transform:
+        """Return that of the variable along these axes."""
+        return Transform.of(axes, self.x.shape, self.layout, cosine)
+
     def rows(self, j: int) -> Vector | None:
         """Return the weights that even out a constraint's rows, or ``None`` if they are even."""
         return self.remember(("rows", j), lambda: self._evening(j))
@@ -107,10 +117,10 @@ class Survey:
         """Return the root mean square of a constraint's singular values, with `rows` weighted."""
         squares = self._row_squares(j)
         if rows is not None:
-            squares = squares * ravel(rows)
+            squares = Elements.of(rows) * squares
         count = size_of(self.images[j])
-        xp = numpy_for(squares)
-        return xp.sqrt(xp.mean(squares) * count / min(count, self.size))
+        mean = squares.mean()
+        return numpy_for(mean).sqrt(mean * count / min(count, self.size))
 
     def matrix(self, j: int) -> Array:
         """Return a term's operator as a matrix, or as a vector or a number if it is diagonal."""
@@ -128,7 +138,8 @@ class Survey:
             return False
 
         def commutes_with_i() -> bool:
-            return all(map(probes.agree, self._probers[j].matrix(1j).T, 1j * self.matrix(j).T))
+            columns = map(Elements.of, self._probers[j].matrix(1j).T)
+            return all(map(probes.agree, columns, 1j * self.matrix(j).T))
 
         return self.remember(("has matrix", j), commutes_with_i)
 
@@ -137,23 +148,25 @@ class Survey:
         forms = self._forms.values()
         return size_of([form.target for form in forms if isinstance(form, LeastSquares)])
 
-    def weights(self, j: int) -> Array | None:
-        """Return the weights of a loss as a vector, or ``None``."""
+    def weights(self, j: int) -> Elements | None:
+        """Return the weights of a loss, one for each datum, or ``None``."""
         form = self._forms.get(j)
         if not isinstance(form, LeastSquares) or form.weights is None:
             return None
-        return _spread(form.weights, form.target).real
+        return self._spread(form.weights, form.target).real
 
     def is_weighted(self, j: int) -> bool:
         """Tell whether a loss may have weights other than 1."""
         weights = self.weights(j)
-        return weights is not None and (is_traced(weights) or bool((weights != 1).any()))
+        return weights is not None and (is_traced(weights) or (weights != 1).any())
 
     def is_hermitian(self, j: int) -> bool:
         """Tell whether a term's operator is itself the normal operator."""
         return isinstance(self._forms.get(j), Hermitian)
 
-    def profile(self, j: int, weights: Vector | None = None, ndims: int | None = None) -> Profile:
+    def profile(
+        self, j: int, weights: Vector | Elements | None = None, ndims: int | None = None
+    ) -> Profile:
         """Return the profile of a term's normal operator.
 
         Args:
@@ -177,7 +190,7 @@ class Survey:
             return profile.symbol
 
         def measure() -> Array:
-            return probes.symbol_of(self._probers[j].response(1, ndims), self.x, ndims)
+            return self._spectra(ndims).symbol(self._probers[j].response(1, ndims))
 
         return self.remember(("impulse", j, ndims), measure)
 
@@ -189,23 +202,36 @@ class Survey:
             return self._probers[j].matrix()
         if op.is_number:
             return numpy_for(op).asarray(op.values)
-        return _spread(op.values, self.x)
+        return ravel(self._spread(op.values, self.x))
 
-    def _row_squares(self, j: int) -> Array:
-        """Return the squared norms of a constraint's rows: a vector, or their mean if even."""
+    def _spectra(self, ndims: int) -> Spectra:
+        return Spectra(self.transform(last_axes(ndims)), self.x.dtype)
+
+    def _spread(self, values: Weight, like: Vector) -> Elements:
+        """Broadcast an array or a BlockArray to the shapes of `like`."""
+        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(like))
+        return Elements.of(self.layout.evaluate(_broadcast, jax.tree.leaves(values), shapes=shapes))
+
+    def _diagonal(self, op: Diagonal) -> Elements | Array:
+        if op.is_number:
+            return on_host(numpy_for(op).asarray(op.values))
+        return self._spread(op.values, self.x)
+
+    def _row_squares(self, j: int) -> Elements | Array:
+        """Return the squared norms of a constraint's rows: each, or their mean if even."""
         op = self.ops[j]
         response = self._hints[j].response
         count = size_of(self.images[j])
 
-        def measure() -> Array:
+        def measure() -> Elements | Array:
             if isinstance(op, Invariant):
                 return self.profile(j).mean * self.size / count
             if response:
                 return response().flat[0] * self.size / count
             if isinstance(op, Diagonal):
-                return magnitudes(self.matrix(j)) ** 2
+                return magnitudes(self._diagonal(op)) ** 2
             if isinstance(op, Dense):
-                squares = (magnitudes(self.matrix(j)) ** 2).sum(axis=1)
+                squares = Elements.of((magnitudes(self.matrix(j)) ** 2).sum(axis=1))
                 return squares if len(self.x.shape) == 1 else squares.mean()
             return self._probers[j].row_squares()
 
@@ -214,53 +240,50 @@ class Survey:
     def _evening(self, j: int) -> Vector | None:
         """Return the geometric mean of the rows' squared norms, over each one."""
         squares = self._row_squares(j)
-        xp = numpy_for(squares)
-        if xp.ndim(squares) == 0:
+        if not isinstance(squares, Elements):
             return None
-        counts = squares > probes.NEGLIGIBLE_ROW * squares.max()
-        uneven = squares.max() > _UNEVEN * xp.where(counts, squares, np.inf).min()
-        if xp is np and not uneven:
+        largest = squares.max()
+        counts = squares > probes.NEGLIGIBLE_ROW * largest
+        uneven = largest > _UNEVEN * counts.each("where", squares, np.inf).min()
+        if not is_traced(squares) and not uneven:
             return None
-        logs = xp.log(xp.where(counts, squares, 1))
-        middle = logs.sum() / xp.maximum(counts.sum(), 1)
-        weights = xp.exp(xp.where(counts & uneven, middle - logs, 0))
-        return unravel(held_constant(weights), self.images[j], self.real)
+        logs = counts.each("where", squares, 1).each("log")
+        number = counts.astype(self.real).sum()
+        middle = logs.sum() / numpy_for(number).maximum(number, 1)
+        weights = (counts & uneven).each("where", middle - logs, 0).each("exp")
+        return held_constant(weights).like(self.images[j], self.real)
 
-    def _profile(self, j: int, weights: Vector | None, ndims: int) -> Profile:
+    def _profile(self, j: int, weights: Vector | Elements | None, ndims: int) -> Profile:
         op = self.ops[j]
-        factors = 1 if weights is None else ravel(weights)
+        factors = 1 if weights is None else Elements.of(weights)
         if isinstance(op, Diagonal):
-            return self._of_diagonal(j, factors)
+            return self._of_diagonal(j, self._diagonal(op), factors)
         if isinstance(op, Dense) and len(self.x.shape) == 1:
-            return self._of_matrix(j, factors)
+            return self._of_matrix(j, 1 if weights is None else ravel(weights))
         is_bare = weights is None and not self.is_hermitian(j)
         if is_bare and isinstance(op, Invariant) and ndims == self.x.ndim:
             return self._of_invariant(op)
         if is_bare and self._is_convolution(j, ndims):
             response = self._probers[j].response(1, ndims)
-            mean = probes.at_origin(response, ndims).astype(self.real)
-            symbol = probes.symbol_of(response, self.x, ndims)
+            mean = at_origin(response, ndims).astype(self.real)
+            symbol = self._spectra(ndims).symbol(response)
             return Profile(mean, mean, symbol, is_circulant=True, proved=True)
         if known_response := self._hints[j].response:
-            response = known_response() * numpy_for(op, factors).mean(factors)
+            response = known_response() * Elements.of(factors).mean()
             mean = response.ravel()[0].astype(self.real)
-            return Profile(mean, mean, probes.symbol_of(probes.faded(response), self.x, ndims))
-        return self._probers[j].profile(factors, ndims)
+            return Profile(mean, mean, self._spectra(ndims).symbol(faded(response)))
+        may_filter = is_single(self.x) and self.may_transform
+        return self._probers[j].profile(factors, self._spectra(ndims) if may_filter else None)
 
-    def _of_diagonal(self, j: int, factors: Array | int) -> Profile:
-        values = self.matrix(j)
+    def _of_diagonal(self, j: int, values: Elements | Array, factors: ByRow) -> Profile:
         diagonal = values.real if self.is_hermitian(j) else magnitudes(values) ** 2 * factors
         mean = diagonal.mean().astype(self.real)
-        even = diagonal.ndim == 0 or (not is_traced(diagonal) and bool(np.ptp(diagonal) == 0))
-        if even:
-            return Profile(mean, mean, mean, is_diagonal=True, is_circulant=True, proved=True)
-        return Profile(
-            mean,
-            probes.compact(diagonal.astype(self.real), self.x),
-            mean,
-            is_diagonal=True,
-            proved=True,
-        )
+        if isinstance(diagonal, Elements) and (
+            is_traced(diagonal) or diagonal.max() != diagonal.min()
+        ):
+            compacted = probes.compact(diagonal, self.x)
+            return Profile(mean, compacted, mean, is_diagonal=True, proved=True)
+        return Profile(mean, mean, mean, is_diagonal=True, is_circulant=True, proved=True)
 
     def _of_matrix(self, j: int, factors: Array | int) -> Profile:
         matrix = self.matrix(j)
@@ -268,12 +291,12 @@ class Survey:
             diagonal = matrix.diagonal().real
         else:
             diagonal = (magnitudes(matrix.T) ** 2 * factors).sum(axis=1)
-        mean = diagonal.mean().astype(self.real)
+        mean = on_host(diagonal.mean()).astype(self.real)
         return Profile(mean, diagonal.astype(self.real), mean)
 
     def _of_invariant(self, op: Invariant) -> Profile:
         def mean_of(term: Array) -> Array:
-            line = term.reshape(-1, term.shape[-1]).mean(axis=0)
+            line = on_host(term.mean(axis=tuple(range(term.ndim - 1))))
             left_out = self.x.shape[-1] - line.size  # of a real x, which mirror those from 1 on
             return numpy_for(line).append(line, line[1 : 1 + left_out]).mean()
 
@@ -297,11 +320,7 @@ def _subject(
     return (x.dtype, x.shape, forms is None), (list(ops), curved)
 
 
-def _spread(values: Weight, like: Vector) -> Array:
-    """Broadcast an array or a BlockArray to the shapes of `like`, as one vector."""
-    xp = numpy_for(values)
-    shapes = [leaf.shape for leaf in jax.tree.leaves(like)]
-    leaves = jax.tree.leaves(values)
-    if len(leaves) == 1:
-        leaves *= len(shapes)
-    return ravel([xp.broadcast_to(xp.asarray(v), s) for v, s in zip(leaves, shapes, strict=True)])
+def _broadcast(arrays: list[Array], shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    xp = numpy_for(arrays)
+    pairs = zip(arrays * len(shapes) if len(arrays) == 1 else arrays, shapes, strict=True)
+    return [xp.broadcast_to(xp.asarray(array), shape) for array, shape in pairs]

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from .._control import is_traced
+from .._sharding import Layout, on_shards
+from .._steps.exchange import Axes
 from .._steps.invariant import Differences
 from .._steps.terms import is_number
-from .._steps.transforms import Axes, Symbol, Transform, last_axes, paired, terms_of
+from .._steps.transforms import Symbol, Transform, last_axes, paired, terms_of
 from .._trees import is_single, numpy_for, on_device, size_of, total
-from .._types import Array, Vector
+from .._types import Array
 from .probes import Profile
 from .survey import Survey
 
@@ -25,22 +27,28 @@ class Symbols(NamedTuple):
     values: Sequence[Symbol]
 
 
-def unseen_frequencies(symbols: Sequence[Symbol]) -> Array | None:
+def unseen_frequencies(symbols: Sequence[Symbol], layout: Layout) -> Array | None:
     """Return where all symbols are zero but for round-off, or ``None`` if that is nowhere."""
     unseen: Array = np.array(True)
     for values in sorted(symbols, key=size_of):
-        symbol = total([numpy_for(values).asarray(term) for term in terms_of(values)])
-        unseen = unseen & (symbol <= _NOISE * np.finfo(symbol.dtype).eps * symbol.max())
+        unseen = layout.evaluate(_still_unseen, unseen, terms_of(values))
         if not is_traced(unseen) and not unseen.any():
             return None
     return unseen
 
 
-def fourier(symbols: Sequence[Symbol], x: Vector, ndims: int) -> Symbols:
+def _still_unseen(unseen: Array, terms: Sequence[Array]) -> Array:
+    symbol = total([numpy_for(terms).asarray(term) for term in terms])
+    return unseen & (symbol <= _NOISE * np.finfo(symbol.dtype).eps * symbol.max())
+
+
+def fourier(symbols: Sequence[Symbol], survey: Survey, ndims: int) -> Symbols:
     """Keep, of Fourier symbols along the last `ndims` axes, only the axes that they couple."""
+    x = survey.x
     if not is_single(x):
         return Symbols(Transform(()), symbols)
     axes = _coupled(symbols, ndims)
+    transform = survey.transform(axes)
     kept = {axis: 1 for axis in last_axes(ndims) if axis not in axes}
     if axes and x.dtype.kind != "c":
         kept[axes[-1]] = x.shape[axes[-1]] // 2 + 1
@@ -48,9 +56,16 @@ def fourier(symbols: Sequence[Symbol], x: Vector, ndims: int) -> Symbols:
     def cut(term: Array) -> Array:
         if np.ndim(term) == 0:
             return term
-        return on_device(term[(..., *(slice(kept.get(axis)) for axis in range(-term.ndim, 0)))])
+        return on_device(transform.laid_out(_cut(term, lengths=tuple(kept.items()))))
 
-    return Symbols(Transform(axes), jax.tree.map(cut, list(symbols)))
+    return Symbols(transform, jax.tree.map(cut, list(symbols)))
+
+
+@on_shards
+def _cut(term: Array, lengths: Sequence[tuple[int, int]]) -> Array:
+    """Keep so many elements along each of some axes."""
+    ends = [dict(lengths).get(axis) for axis in last_axes(term.ndim)]
+    return term[tuple(map(slice, ends))]
 
 
 def is_mirrored(survey: Survey, profiles: Sequence[Profile]) -> bool:
@@ -71,20 +86,26 @@ def cosine(survey: Survey, profiles: Sequence[Profile]) -> Symbols:
     x = survey.x
     axes = _coupled([profile.symbol for profile in profiles], x.ndim)
 
+    if not axes:
+        return fourier([profile.symbol for profile in profiles], survey, x.ndim)
+    transform = survey.transform(axes, cosine=True)
+    last = axes[-1]
+
+    def interpolated(term: Array) -> Array:
+        uncoupled = tuple((axis, 1) for axis in last_axes(x.ndim) if axis not in axes)
+        settings = {"transform": transform, "shape": x.shape}
+        return transform.spectral.evaluate(_in_cosines, _cut(term, lengths=uncoupled), **settings)
+
     def symbol(j: int, periodic: Symbol) -> Symbol:
         if is_number(periodic):
             return periodic
-        differences = _bare_edges(survey, j)
-        if differences:
-            terms = differences.cosine_symbol(x)
-        else:
-            terms = [_at_half_steps(term, x, axes) for term in terms_of(periodic)]
-        return on_device([paired(term, axes[-1], x.shape[axes[-1]]) for term in terms])
+        if differences := _bare_edges(survey, j):
+            terms = [paired(term, last, x.shape[last]) for term in differences.cosine_symbol(x)]
+            return on_device([*map(transform.laid_out, terms)])
+        return on_device([*map(interpolated, terms_of(periodic))])
 
-    if not axes:
-        return fourier([profile.symbol for profile in profiles], x, x.ndim)
     values = [symbol(j, profile.symbol) for j, profile in enumerate(profiles)]
-    return Symbols(Transform(axes, cosine=True), values)
+    return Symbols(transform, values)
 
 
 def _bare_edges(survey: Survey, j: int) -> Differences | None:
@@ -103,21 +124,37 @@ def _coupled(symbols: Sequence[Symbol], ndims: int) -> Axes:
 def _may_vary(symbol: Array, axis: int) -> bool:
     if np.ndim(symbol) < -axis or symbol.shape[axis] == 1:
         return False
-    if is_traced(symbol):
-        return True
-    first, *others = np.moveaxis(np.asarray(symbol), axis, 0)
-    noise = _NOISE * np.finfo(symbol.dtype).eps * first
-    return not all((abs(other - first) <= noise).all() for other in others)
+    return is_traced(symbol) or not _is_flat(symbol, axis=axis)
 
 
-def _at_half_steps(symbol: Array, x: Vector, axes: Axes) -> Array:
+@on_shards
+def _is_flat(symbol: Array, axis: int) -> Array:
+    least = numpy_for(symbol).min(symbol, axis)
+    spread = numpy_for(symbol).max(symbol, axis) - least
+    return (spread <= _NOISE * np.finfo(symbol.dtype).eps * least).all()
+
+
+def _in_cosines(periodic: Array, transform: Transform, shape: tuple[int, ...]) -> Array:
+    """Return the cosine symbol that is near a Fourier symbol."""
+    last = transform.axes[-1]
+
+    def along(symbol: Array, axes: Axes) -> Array:
+        for axis in axes:
+            symbol = _at_half_steps(symbol, axis, shape[axis])
+        return paired(symbol[0], last, shape[last]) if last in axes else symbol
+
+    if transform.route:
+        return transform.route.forward(along, periodic[None], padding="edge")
+    return along(periodic[None], transform.axes)
+
+
+def _at_half_steps(symbol: Array, axis: int, length: int) -> Array:
     """Interpolate a Fourier symbol at the DCT's frequencies, in the mean over both their signs."""
-    xp = numpy_for(symbol)
-    for axis in last_axes(x.ndim):
-        k = np.arange(x.shape[axis] if axis in axes else 1)
-        near = [k // 2, (k + 1) // 2]
-        if symbol.shape[axis] == x.shape[axis]:  # so it is not halved
-            near += [-frequency for frequency in near]
-        first, *others = (xp.take(symbol, f % symbol.shape[axis], axis) for f in near)
-        symbol = sum(others, first) / len(near)
-    return symbol
+    if symbol.shape[axis] == 1:
+        return symbol
+    k = np.arange(length)
+    near = [k // 2, (k + 1) // 2]
+    if symbol.shape[axis] == length:  # so it is not halved
+        near += [-frequency for frequency in near]
+    first, *others = (numpy_for(symbol).take(symbol, f % symbol.shape[axis], axis) for f in near)
+    return sum(others, first) / len(near)

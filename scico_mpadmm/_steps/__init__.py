@@ -2,5 +2,5 @@
 
 `terms` and `invariant` hold operators and functionals as records that can be passed to a compiled
 program. `base` is the interface of a step, and `accuracy` says when an iterative one may stop. Each
-other module is one family of steps, or a helper of one.
+other module is one family of steps, or a helper of one, as `exchange` is for sharded arrays.
 """

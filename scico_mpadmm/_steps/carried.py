@@ -15,7 +15,8 @@ import numpy as np
 
 from .._control import branch
 from .._fusion import apart
-from .._trees import blank, cast, pytree, total, typed_as
+from .._sharding import hollow
+from .._trees import cast, pytree, total, typed_as
 from .._types import Count, Vector, Weight
 from .base import LinearMap, Step, Subproblem, Task
 from .invariant import Differences
@@ -45,8 +46,8 @@ class Memory(NamedTuple):
 
 def blank_memory(forms: Sequence[Form], x: Vector) -> Memory:
     """Return a first memory, with room for all images."""
-    images = blank([form.image_like(x) for form in forms])
-    return Memory(np.int32(0), images, blank(x), images, steps=np.int32(1))
+    images = hollow([form.image_like(x) for form in forms])
+    return Memory(np.int32(0), images, hollow(x), images, steps=np.int32(1))
 
 
 def carried(forms: Sequence[Form], images: Sequence[Image]) -> list[Image]:

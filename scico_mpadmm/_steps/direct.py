@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._sums import mean
-from .._trees import cast, is_single, pytree, ratio, ravel, size_of, static, total, unravel
+from .._trees import cast, is_single, pytree, ratio, size_of, static, total
 from .._types import Array, Scalar, Vector, Weight
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
 from .invariant import Circulant
@@ -17,12 +17,8 @@ from .terms import Diagonal, LeastSquares, Term, is_number
 from .transforms import (
     Symbol,
     Transform,
-    from_spectrum,
-    in_fourier_domain,
-    last_axes,
     squared_norm,
     terms_of,
-    to_spectrum,
 )
 
 
@@ -70,7 +66,7 @@ class DiagonalStep(DirectStep):
         rows: The weights of each operator's rows that went into its diagonal, or ``None``.
     """
 
-    diagonals: Sequence[Array]
+    diagonals: Sequence[Weight]
     rows: Sequence[Vector | None]
 
     @property
@@ -82,8 +78,7 @@ class DiagonalStep(DirectStep):
         parts: list[Weight] = [d * c for d, c in zip(self.diagonals, factors, strict=True)]
         for j, (op, weight) in enumerate(zip(sub.ops, weights, strict=True)):
             if isinstance(op, Diagonal) and size_of(weight) > 1:  # whatever its rows' weights are
-                own = weight * abs(op.values) ** 2
-                parts[j] = own if is_single(x) else ravel(own)
+                parts[j] = weight * abs(op.values) ** 2
         return lambda r: elementwise(ratio, r, total(parts))
 
 
@@ -115,8 +110,8 @@ class SpectralStep(DirectStep):
     def bind(self, sub: Subproblem) -> Solve:
         match sub.f:
             case Term((LeastSquares(Circulant(blur), scale, None, data),)):
-                is_whole = data is not None and self.transform == Transform(last_axes(data.ndim))
-                if is_whole and not self.check:
+                is_whole = data is not None and len(self.transform.axes) == data.ndim
+                if is_whole and not (self.check or self.transform.cosine):
                     return self._deconvolving(sub, blur, scale, data)
         return super().bind(sub)
 
@@ -125,17 +120,17 @@ class SpectralStep(DirectStep):
 
     def _deconvolving(self, sub: Subproblem, blur: Array, scale: Scalar, data: Vector) -> Solve:
         """Return a solver that also has the value of the loss, and so saves it two transforms."""
-        axes = self.transform.axes
-        measured = to_spectrum(data, axes)
+        fourier = self.transform
+        measured = fourier.to_spectrum(data)
 
         def solve(task: Task) -> Solution:
             x = task.x
             if data.dtype != x.dtype:
                 return DirectStep.bind(self, sub)(task)
-            pulled = to_spectrum(cast(sub.adjoint(task.targets, task.weights), x.dtype), axes)
+            pulled = fourier.to_spectrum(cast(sub.adjoint(task.targets, task.weights), x.dtype))
             spectrum = (pulled + scale * blur.conj() * measured) * self._gain(sub, task.weights)
             value = scale / 2 * squared_norm(blur * spectrum - measured, x)
-            return Solution(from_spectrum(spectrum, x, axes), value=value)
+            return Solution(fourier.from_spectrum(spectrum, x), value=value)
 
         return solve
 
@@ -157,7 +152,7 @@ class BlockCircularStep(DirectStep):
             ``FBlockCircularConvolveSolver``. Otherwise it is the first operator, and its penalty is
             multiplied by this, as in ``G0BlockCircularConvolveSolver``.
         axis: The axis of the sum.
-        ndims: Number of trailing axes of the convolutions.
+        transform: That along the axes of the convolutions.
     """
 
     reports: ClassVar[tuple[str, ...]] = ("rel_res", "accuracy")
@@ -165,7 +160,7 @@ class BlockCircularStep(DirectStep):
     filters: Array
     first_weight: Scalar | None
     axis: int = static()
-    ndims: int = static()
+    transform: Transform = static()
 
     def effective(self, weights: Sequence[Weight]) -> Sequence[Weight]:
         if self.first_weight is None:
@@ -194,7 +189,7 @@ class BlockCircularStep(DirectStep):
             residual = b - diagonal * x - self.filters.conj() * (weight * over_filters(x))
             return x + invert(residual)
 
-        return lambda r: in_fourier_domain(refined, r, last_axes(self.ndims))
+        return lambda r: self.transform.from_spectrum(refined(self.transform.to_spectrum(r)), r)
 
 
 def coefficients(
@@ -204,7 +199,7 @@ def coefficients(
 
     def average(weight: Weight, measured: Vector | None) -> Scalar:
         if measured is not None:
-            return mean(ravel(weight) / ravel(measured))
+            return mean(weight / measured)
         if is_number(weight):
             return weight
         return mean(weight)
@@ -212,14 +207,14 @@ def coefficients(
     return [*map(average, weights, rows), *(form.scale for form in sub.f.forms or ())]
 
 
-def elementwise(function: Callable[[Array, Array], Array], x: Vector, values: Array) -> Vector:
-    """Combine `x` with values that broadcast to it or, for a BlockArray, to it as one vector."""
-    if is_single(x):
-        return function(x, values).astype(x.dtype)
-    return unravel(function(ravel(x), values), x)
+def elementwise(function: Callable[[Array, Weight], Array], x: Vector, values: Weight) -> Vector:
+    """Combine `x` with values that broadcast to it, or to each of its blocks."""
+    if is_single(values):
+        return jax.tree.map(lambda v: function(v, values).astype(v.dtype), x)
+    return jax.tree.map(lambda v, own: function(v, own).astype(v.dtype), x, values)
 
 
-def weighted_sum(parts: Sequence[Symbol], factors: Sequence[Scalar]) -> jax.Array:
+def weighted_sum(parts: Sequence[Symbol | Weight], factors: Sequence[Scalar]) -> jax.Array:
     """Add up a part for each term, times its factor."""
     pairs = zip(parts, factors, strict=True)
     return total([total(terms_of(part)) * factor for part, factor in pairs])

@@ -11,8 +11,10 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from .._sums import inner, mean, norm
-from .._trees import conjugate, random_direction, ratio, ravel, total, unravel
+from .._elements import Elements
+from .._noise import random_direction
+from .._sums import inner, is_finite, mean, norm, peak
+from .._trees import conjugate, ratio, total
 from .._types import Vector
 from .terms import Domain, Slope
 
@@ -67,9 +69,9 @@ def curvatures(slope: Slope, x: Vector) -> Vector:
     if x.dtype.kind == "c":
         return x.real * 0
     change = slope(x)[1] - slope(x * (1 - _NUDGE))[1]
-    estimate = ravel(change) / (_NUDGE * ravel(x))
-    usable = (ravel(x) > 0).all() & jnp.isfinite(estimate).all()
-    return unravel(jnp.where(usable, jax.nn.relu(estimate), 0), x)
+    estimate = change / (_NUDGE * x)
+    usable = (Elements.of(x).min() > 0) & is_finite(estimate)
+    return jax.tree.map(lambda v: jnp.where(usable, jax.nn.relu(v), 0).astype(x.dtype), estimate)
 
 
 def updated(multipliers: ByEdge, weights: ByEdge, edges: ByEdge) -> list[jax.Array]:
@@ -91,10 +93,12 @@ def moved_inside(domain: Domain, x: Vector) -> Vector:
     """
     level = mean(x)
     flat = jax.tree.map(lambda leaf: jnp.full_like(leaf, level), x)
-    at_x = ravel(domain(x)[1])
-    at_flat = ravel(domain(flat)[1])
-    outside = at_x <= 0
-    margin = _MARGIN * jnp.finfo(at_x.dtype).eps
-    share = jnp.where(outside, ratio(-at_x, at_flat - at_x) + margin, 0).max()
-    share = jnp.where((at_flat > 0).all(), share, 0)
+
+    def needed_share(at_x: jax.Array, at_flat: jax.Array) -> jax.Array:
+        margin = _MARGIN * jnp.finfo(at_x.dtype).eps
+        return jnp.where(at_x <= 0, ratio(-at_x, at_flat - at_x) + margin, 0)
+
+    at_flat = domain(flat)[1]
+    share = peak([*map(needed_share, domain(x)[1], at_flat)])
+    share = jnp.where(Elements.of(at_flat).min() > 0, share, 0)
     return x + (flat - x) * share

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.optimize
 
 from .._control import Uncompiled
+from .._sharding import on_host
 from .._trees import on_device, ravel, unravel
 from .._types import Vector, Weight
 from .base import Solution, Solve, Step, Subproblem, Task
@@ -59,7 +60,7 @@ class SciPyStep(Step, Uncompiled):
 
 def _pack(x: Vector) -> np.ndarray:
     """Return `x` as the real vector that SciPy works on."""
-    vector = np.asarray(ravel(x))
+    vector = np.asarray(ravel(on_host(jax.tree.leaves(x))))
     if np.iscomplexobj(vector):
         vector = np.concatenate([vector.real, vector.imag])
     return vector.astype(float)

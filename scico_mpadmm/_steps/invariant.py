@@ -1,5 +1,6 @@
 """The shift-invariant operators of imaging, whose Fourier symbols are known in closed form."""
 
+from functools import partial
 from itertools import product
 
 import jax
@@ -10,7 +11,7 @@ from scico.numpy import BlockArray
 from .._trees import numpy_for, pytree, real_type, static, total
 from .._types import Array, Vector
 from .terms import Linear
-from .transforms import Symbol, Transform, last_axes
+from .transforms import Symbol, Transform
 
 
 class Invariant(Linear):
@@ -122,28 +123,30 @@ class Circulant(Invariant):
     """A circular convolution along all axes.
 
     Attributes:
-        spectrum: The kernel's transform: half of it for real arrays.
+        spectrum: The kernel's transform, as a symbol of `fourier`.
+        fourier: The Fourier transform along all axes.
     """
 
     spectrum: Array
+    fourier: Transform = static()
     circular: bool = static(default=True)
 
     def __call__(self, x: Vector) -> Vector:
-        return _filter(self.spectrum, x, False)
+        return _filter(self.fourier, self.spectrum, x, False)
 
     def adjoint(self, y: Vector) -> Vector:
-        return _filter(self.spectrum, y, True)
+        return _filter(self.fourier, self.spectrum, y, True)
 
     def normal(self, x: Vector) -> Vector:
-        return _filter(self.symbol(x), x, False)
+        return _filter(self.fourier, self._power(), x, False)
 
     def symbol(self, x: Vector) -> Array:
+        return self.fourier.in_plain_order(self._power(), x)
+
+    def _power(self) -> Array:
         return abs(numpy_for(self).asarray(self.spectrum)) ** 2
 
 
-def _filtered(spectrum: Array, x: jax.Array, conjugated: bool) -> jax.Array:
-    gain = spectrum.conj() if conjugated else spectrum
-    return Transform(last_axes(x.ndim)).filtered(gain, x)
-
-
-_filter = jax.jit(_filtered, static_argnums=2)
+@partial(jax.jit, static_argnums=(0, 3))
+def _filter(fourier: Transform, spectrum: Array, x: jax.Array, conjugated: bool) -> jax.Array:
+    return fourier.filtered(spectrum.conj() if conjugated else spectrum, x)

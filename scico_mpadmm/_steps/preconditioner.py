@@ -11,6 +11,7 @@ from .._trees import pytree, ratio, static
 from .._types import Array, Vector, Weight
 from .base import LinearMap, Subproblem
 from .direct import coefficients, elementwise, weighted_sum
+from .terms import is_number
 from .transforms import Symbol, Transform
 
 
@@ -33,7 +34,7 @@ class Preconditioner:
     """
 
     symbols: Sequence[Symbol]
-    diagonals: Sequence[Array]
+    diagonals: Sequence[Weight]
     rows: Sequence[Vector | None]
     unseen: Array | None = None
     transform: Transform = static(default=Transform(()))
@@ -42,10 +43,12 @@ class Preconditioner:
         factors = coefficients(sub, weights, self.rows)
         filtered = partial(self.transform.filtered, self._gain(weighted_sum(self.symbols, factors)))
         diagonal = weighted_sum(self.diagonals, factors)
-        if jnp.ndim(diagonal) == 0:
+        if is_number(diagonal):
             return filtered
         usual = mean(diagonal)
-        spread = jnp.sqrt(ratio(usual, jnp.where(diagonal > 0, diagonal, usual)))
+        spread = jax.tree.map(
+            lambda v: jnp.sqrt(ratio(usual, jnp.where(v > 0, v, usual))), diagonal
+        )
 
         def scale(r: Vector) -> Vector:
             return elementwise(jnp.multiply, r, spread)

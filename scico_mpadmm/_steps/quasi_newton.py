@@ -10,8 +10,10 @@ import numpy as np
 import optax
 
 from .._control import loop
+from .._noise import random_direction
+from .._sharding import hollow
 from .._sums import inner, mean, norm
-from .._trees import blank, pytree, random_direction, select, static, total
+from .._trees import pytree, select, static, total
 from .._types import Array, Count, Flag, PyTree, Vector, Weight
 from . import edges
 from .accuracy import MOST_STEPS, STRICT_TOL, Status, compliance, round_off
@@ -52,9 +54,11 @@ class QuasiNewtonStep(Step):
         return RowSupport.RELUCTANT
 
     def start(self, sub: Subproblem, task: Task) -> PyTree:
-        if sub.f.domain is None:
+        domain = sub.f.domain
+        if domain is None:
             return ()
-        return blank(jax.eval_shape(sub.f.domain, task.x)[1])
+        # Given the domain itself, JAX would name it by its repr, which fetches all its data.
+        return hollow(jax.eval_shape(lambda x: domain(x)[1], task.x))
 
     def inverse(self, sub: Subproblem, weights: Sequence[Weight], x: Vector) -> LinearMap:
         stiffness = self._stiffnesses(weights).sum()

@@ -1,7 +1,7 @@
 """One function of a problem: as a trace, or else as plain Python."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeGuard
 
@@ -11,6 +11,7 @@ from jax.tree_util import PyTreeDef
 
 from .._control import Uncompiled, computed
 from .._settings import users_settings
+from .._sharding import WHOLE, Layout
 from .._trees import pytree, static
 from .._types import Array, PyTree
 from .split import Substitute, split
@@ -81,6 +82,7 @@ class Request(NamedTuple):
         differentiable: Whether the part must be fit for differentiation.
         counted: Whether the user may rely on its being called once an iteration. If it might have
             side effects, it then runs as plain Python until such a call has shown none.
+        layout: That of the arrays.
     """
 
     name: str
@@ -89,6 +91,7 @@ class Request(NamedTuple):
     examples: tuple[PyTree, ...]
     differentiable: bool = False
     counted: bool = False
+    layout: Layout = WHOLE
 
     @property
     def call(self) -> Callable[..., PyTree]:
@@ -115,6 +118,7 @@ def trace(request: Request, substitute: Substitute | None = None) -> Part:
     jaxpr = jax.make_jaxpr(flat)(*inputs)
     outputs = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in jaxpr.out_avals)
     template, constants = split(jaxpr, request.differentiable, substitute)
+    template = replace(template, layout=request.layout)
     if len(_templates) > _TEMPLATES_KEPT:
         _templates.clear()
     template = _templates.setdefault(template, template)

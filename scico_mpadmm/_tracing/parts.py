@@ -4,9 +4,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 
-from .._trees import same
+from .._trees import same, types_of
 from .._types import PyTree
 from .domain import Continued
 from .part import Part, Plain, Request, trace
@@ -28,6 +27,7 @@ class _Entry:
     def answers(self, request: Request, substitute: Substitute | None) -> bool:
         """Tell whether this is the part asked for, but perhaps for the types of its arguments."""
         same_way = self.request.differentiable == request.differentiable
+        same_way &= self.request.layout == request.layout
         return same_way and self.substitute is substitute and self.request.has_function_of(request)
 
 
@@ -47,6 +47,7 @@ class Parts:
 
     def part(self, request: Request) -> Part | Plain:
         """Return a function as it is now: the same object, for as long as it has not changed."""
+        request = request._replace(layout=self.mode.layout)
         if self.mode.transformed:
             request = request._replace(differentiable=True)
         old = self._entries.get(request.name)
@@ -54,7 +55,7 @@ class Parts:
             old = None
         if old and old.stamp == self._stamp:
             return old.vetted.part
-        types = _types_of(request.examples)
+        types = types_of(request.examples)
         if old and old.types != types:
             old = None
         if old and self._holds(old, request):
@@ -168,8 +169,3 @@ class Parts:
             reason = f"{request.name} keeps changing in ways that need a new compilation"
             return Plain(request.call, reason)
         return new
-
-
-def _types_of(examples: tuple[PyTree, ...]) -> object:
-    leaves, structure = jax.tree.flatten(examples)
-    return structure, [(jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from .._core.state import State
 from .._methods import keeps_up
 from .._trees import is_numeric, pytree, static
 from .._types import Count, Flag, PyTree
-from ..rules import Auto, Iteration, Rule
+from ..rules import Auto, Blocks, Iteration, Rule
 from ..rules._auto import when_due
 from ..rules._names import is_automatic, is_shipped, rule_name
 from .part import Part, Plain, Request
@@ -29,16 +28,26 @@ class Shipped:
 
     rule: Rule = static()
 
-    @property
-    def sketches(self) -> bool:
-        return type(self.rule) is Auto
+    def sketches(self, memory: PyTree) -> Blocks | None:
+        return None
 
     def due(self, k: Count, memory: PyTree) -> Flag:
         return self.rule.due(k, memory)
 
     def update(self, it: Iteration, memory: PyTree) -> tuple[jax.Array, PyTree]:
-        if type(self.rule) is not Auto:
-            return _ask(self.rule, it, memory)
+        return _ask(self.rule, it, memory)
+
+
+@pytree
+class ShippedAuto(Shipped):
+    """``Auto``, which is spared a second test of whether it is due, and makes do with sketches."""
+
+    rule: Auto = static()
+
+    def sketches(self, memory: PyTree) -> Blocks | None:
+        return memory.y
+
+    def update(self, it: Iteration, memory: PyTree) -> tuple[jax.Array, PyTree]:
         rho, following = when_due(self.rule, it, memory)
         return rho.astype(it.rho.dtype), following
 
@@ -49,7 +58,9 @@ class Foreign:
 
     part: Part | Plain
     uses_operators: bool = static()
-    sketches: ClassVar[bool] = False
+
+    def sketches(self, memory: PyTree) -> Blocks | None:
+        return None
 
     def due(self, k: Count, memory: PyTree) -> Flag:
         return True
@@ -76,6 +87,8 @@ def consultable(
     parts: Parts, rule: Rule, problem: Problem, policy: Policy, state: State
 ) -> Consultable:
     """Return `rule` in the form that the iteration takes: traced, if that is possible."""
+    if type(rule) is Auto:
+        return ShippedAuto(rule)
     if is_shipped(rule):
         return Shipped(rule)
     name = f"the rule {rule_name(rule)}"

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from .._control import is_traced
+from .._trees import is_sharded
 from .._types import Array, PyTree
 from .template import Block, Instruction, Parameters, Register, Template
 
@@ -204,6 +205,8 @@ def _key(value: object) -> Hashable:
         return _key(list(value.items()))
     if isinstance(value, tuple | list):
         return tuple(map(_key, value))
+    if isinstance(value, jax.Array) and is_sharded(value):
+        return _Identity(value)
     try:
         if isinstance(value, np.ndarray | jax.Array):
             return value.dtype, value.shape, hashlib.sha1(np.asarray(value).tobytes()).digest()

@@ -14,11 +14,13 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 
 from .._control import is_outermost
+from .._fusion import row_major
+from .._sharding import WHOLE, Layout
+from .._steps.transforms import fft_on_shards
 from .._sums import summed
 from .._types import Array, Flag
 from . import convolution
 from .derivatives import GUARDED
-from .layout import factorises, row_major
 
 _CALLBACKS = {"pure_callback", "io_callback"}
 
@@ -62,6 +64,7 @@ class Template:
         fixed: The register, type and bytes of each number that is part of the template.
         differentiable: Whether it keeps custom derivatives, and guards the others against NaN.
         substitutes: Whether faster forms may take the place of its operations.
+        layout: That of the arrays, whose FFTs are taken without gathering them.
     """
 
     block: Block
@@ -70,6 +73,7 @@ class Template:
     fixed: tuple[tuple[Register, np.dtype, bytes], ...]
     differentiable: bool
     substitutes: bool
+    layout: Layout = WHOLE
 
     def __hash__(self) -> int:
         return hash((len(self.block.instructions), self.block.outputs, self.arrays, self.numbers))
@@ -135,20 +139,27 @@ class Template:
                     answer = _CONTROL_FLOW[step.primitive.name](step.parameters, bodies, values)
             elif step.results and step.results[0] in replaced:
                 answer = [replaced[step.results[0]](step.results[0], step.primitive, *values)]
-            elif self.differentiable and step.primitive.name in GUARDED:
-                answer = [GUARDED[step.primitive.name](*values)]
-            elif self.substitutes and convolution.is_plain(step.primitive, step.parameters, values):
-                answer = [convolution.by_shifts(step.parameters, *values)]
-            elif step.primitive.name == "pure_callback" and is_outermost():
-                answer = _called_directly(step.parameters, values)
-            elif _is_sum_of_floats(step.primitive, values):
-                answer = [summed(values[0], step.parameters["axes"])]
-            elif factorises(step.primitive):
-                answer = [row_major(v) for v in _bind(step, [row_major(v) for v in values])]
             else:
-                answer = _bind(step, values)
+                answer = self._perform(step, values)
             registers.update(zip(step.results, answer, strict=True))
         return [registers[r] for r in block.outputs]
+
+    def _perform(self, step: Instruction, values: list[Array]) -> Sequence[Array]:
+        """Perform one operation, in a safer or a faster form if there is one."""
+        primitive, parameters = step.primitive, step.parameters
+        if self.differentiable and primitive.name in GUARDED:
+            return [GUARDED[primitive.name](*values)]
+        if self.substitutes and convolution.is_plain(primitive, parameters, values):
+            return [convolution.by_shifts(parameters, *values)]
+        if primitive.name == "pure_callback" and is_outermost():
+            return _called_directly(parameters, values)
+        if _is_sum_of_floats(primitive, values):
+            return [summed(values[0], parameters["axes"])]
+        if primitive is jax.lax.fft_p and self.layout.mesh is not None:
+            return [fft_on_shards(self.layout, values[0], **parameters)]
+        if _factorises(primitive):
+            return [row_major(v) for v in _bind(step, [row_major(v) for v in values])]
+        return _bind(step, values)
 
 
 def _instructions(block: Block) -> Iterator[Instruction]:
@@ -164,6 +175,11 @@ def _primitive_names(block: Block) -> list[str]:
 
 def _is_sum_of_floats(primitive: Primitive, values: Sequence[Array]) -> bool:
     return primitive is jax.lax.reduce_sum_p and jnp.issubdtype(values[0].dtype, np.inexact)
+
+
+def _factorises(primitive: Primitive) -> bool:
+    """Tell whether a primitive may call LAPACK."""
+    return hasattr(jax.lax.linalg, f"{primitive.name}_p") or "linear_solve" in primitive.name
 
 
 def _called_directly(parameters: Parameters, values: Sequence[Array]) -> list[Array]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import jax
 import numpy as np
 
 from .._control import at_once, computed, is_traced
+from .._sharding import Layout, mapped_on_host
 from .._trees import on_device
 from .._types import Array, PyTree
 from .reach import Reach
@@ -50,17 +52,17 @@ class Trial:
                 self.chances = 0
                 self._unchanged = Reach(self._function, self._owner).snapshot
 
-    def decide(self, examples: tuple[PyTree, ...]) -> None:
+    def decide(self, examples: tuple[PyTree, ...], layout: Layout) -> None:
         """Make the calls now, for a function whose number of calls is ours to choose."""
         while self.chances:
-            rehearse(self, examples)
+            rehearse(self, examples, layout)
 
 
-def rehearse(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> None:
+def rehearse(function: Callable[..., PyTree], examples: tuple[PyTree, ...], layout: Layout) -> None:
     """Call a function on real arrays, so that whatever it builds and keeps holds no placeholder."""
     # The examples may be outside its domain. Any other error comes again in the iteration.
     with suppress(Exception), at_once():
-        function(*computed(on_device(jax.tree.map(_spare, examples))))
+        function(*computed(on_device(mapped_on_host(partial(_spare, layout), examples))))
 
 
 def rehearse_in_outline(function: Callable[..., PyTree], examples: tuple[PyTree, ...]) -> None:
@@ -69,6 +71,10 @@ def rehearse_in_outline(function: Callable[..., PyTree], examples: tuple[PyTree,
         jax.eval_shape(function, *examples)
 
 
-def _spare(array: Array) -> Array:
+def _spare(layout: Layout, array: Array) -> Array:
     """Return a copy, which the function may donate or overwrite."""
-    return array if is_traced(array) else np.array(array)
+    if is_traced(array):
+        return array
+    if layout.mesh is None:
+        return np.array(array)
+    return jax.numpy.copy(layout.placed(array))

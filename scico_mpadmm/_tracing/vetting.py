@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from .._control import is_traced
+from .._sharding import WHOLE, Layout
 from .._trees import same
 from .._types import Array, PyTree
 from .part import Part, Plain, Request, interpreted, trace
@@ -31,6 +32,7 @@ class Mode(NamedTuple):
         substitute: Offers faster equivalents for operations in a trace.
         rebuilders: The library classes whose instances build and keep things for each new shape.
         self_contained: The attributes that a first call builds without using its arguments.
+        layout: That of the arrays which the parts are tried on.
     """
 
     trusting: bool = False
@@ -39,6 +41,7 @@ class Mode(NamedTuple):
     substitute: Substitute | None = None
     rebuilders: tuple[type, ...] = ()
     self_contained: frozenset[str] = frozenset()
+    layout: Layout = WHOLE
 
     @property
     def can_wait(self) -> bool:
@@ -81,12 +84,12 @@ def vet(request: Request, mode: Mode, earlier: Trial | None, first: bool) -> Vet
         if trial.chances and mode.can_wait and request.counted:
             waiting = _plain(request, reach, "may have side effects, which a call will show")
             return Vetted(replace(waiting, function=trial), reach, trial)
-        trial.decide(request.examples)
+        trial.decide(request.examples, mode.layout)
         if not (mode.trusting or trial.passed):
             return Vetted(_plain(request, reach, _SIDE_EFFECTS), reach, trial)
         reach = Reach(request.function, request.owner)  # with whatever those calls have built
     elif reach.yet_to_build - mode.self_contained or not reach.kinds.isdisjoint(mode.rebuilders):
-        rehearse(request.call, request.examples)
+        rehearse(request.call, request.examples, mode.layout)
         reach = Reach(request.function, request.owner)
     elif reach.yet_to_build:
         rehearse_in_outline(request.call, request.examples)
@@ -100,6 +103,8 @@ def _objection(reach: Reach, mode: Mode) -> str:
         return reach.veto
     if mode.can_wait and reach.culprit and reach.messenger:
         return f"uses {reach.messenger}, which has side effects"
+    if mode.can_wait and reach.may_write and mode.layout.spans_processes:
+        return "may have side effects, on which the processes could disagree"
     if mode.can_wait and reach.unknown:
         return f"uses {reach.unknown}, which this release cannot check for side effects"
     return ""
@@ -119,7 +124,7 @@ def _traced(request: Request, mode: Mode, reach: Reach, first: bool) -> Vetted:
         obstacle = f"{request.name} cannot be traced ({type(error).__name__}: {detail})"
         return Vetted(Plain(request.call, obstacle, bool(reach.culprit), type(error)), reach)
     # On one core a program would wait for itself, and one call an iteration is not worth a new one.
-    is_better_plain = part.template.calls_back and (request.counted or _has_one_core())
+    is_better_plain = part.template.calls_back and (request.counted or _may_have_one_core(mode))
     if is_better_plain and not (mode.trusting or mode.transformed):
         function = partial(interpreted, request._replace(examples=()))
         return Vetted(Plain(function, f"{request.name} calls back to Python"), reach)
@@ -152,10 +157,10 @@ def _plain(request: Request, reach: Reach, reason: str) -> Plain:
     return Plain(request.call, obstacle, meddles=bool(reach.culprit))
 
 
-def _has_one_core() -> bool:
+def _may_have_one_core(mode: Mode) -> bool:
     """Tell whether XLA has one thread, which would wait for itself to hand a callback an array."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores == 1 and jax.default_backend() == "cpu"
+    return (cores == 1 or mode.layout.spans_processes) and jax.default_backend() == "cpu"
 
 
 def _differ(a: Part, b: Part) -> bool:

@@ -12,11 +12,12 @@ from scico.linop import LinearOperator
 from scico.optimize.admm import GenericSubproblemSolver, SubproblemSolver
 
 from .._adapt.attached import Attached
-from .._adapt.data import like_data
+from .._adapt.data import layout_of
 from .._adapt.variable import Statement, Variable
 from .._control import at_once
 from .._settings import solvers_settings
-from .._trees import on_device, real_type, zeros
+from .._sharding import Layout
+from .._trees import real_type
 from .._types import Vector
 from ..rules._names import Penalty
 from ._arguments import RhoBounds, RhoList, parse_options, parse_rho
@@ -117,7 +118,9 @@ class ADMM(AdaptiveADMM):
             has_scicos_step=True,
         )
         self._begin(options, tol, jit)
+        self._reader.layout = layout_of({"x0": x0, **self._inputs()})
         x = self._first_x(x0)
+        self._follow_shards(x)
         self._attach(subproblem_solver)
         images = self._images(x)
         self._start(self._state_problem(x, images, images), rho_list)
@@ -135,12 +138,13 @@ class ADMM(AdaptiveADMM):
         if x0 is self._known_zero and all(self._reader.is_linear(*item, x0) for item in operators):
             z_list = ADMM.u_init(self, x0)
         else:
-            z_list = [self._reader.operator(*item, x0)(x0) for item in operators]
+            ops = [self._reader.operator(*item, x0) for item in operators]
+            z_list = [self._reader.layout.applied(op, x0) for op in ops]
         return z_list, list(z_list)
 
     def u_init(self, x0: Vector) -> list[Vector]:
         """Return the starting scaled multipliers, which are zero. Override this to change them."""
-        return [zeros(image.shape, image.dtype) for image in self._images(x0)]
+        return [self._reader.layout.zeros(image.shape, image.dtype) for image in self._images(x0)]
 
     def _check_lists(self) -> None:
         for name, value in (("g_list", self.g_list), ("C_list", self.C_list)):
@@ -172,14 +176,14 @@ class ADMM(AdaptiveADMM):
     def _first_x(self, x0: Vector | None) -> Vector:
         first = self.C_list[0]
         if x0 is None:
-            x0 = like_data(zeros(first.input_shape, first.input_dtype), self._functionals())
+            x0 = self._reader.layout.zeros(first.input_shape, first.input_dtype)
         for j, C in enumerate(self.C_list):
             if C.input_shape != x0.shape:
                 raise ValueError(
                     f"C_list[{j}] takes shape {C.input_shape}, but x has shape {x0.shape} "
                     "(from x0, or else from C_list[0])."
                 )
-        return _in_working_type(x0, first.input_dtype)
+        return _in_working_type(x0, first.input_dtype, self._reader.layout)
 
     def _attach(self, solver: SubproblemSolver) -> None:
         self._x_solver = Attached(solver or GenericSubproblemSolver(), self, by_default=not solver)
@@ -235,8 +239,8 @@ def _origins(terms: Sequence[_Term], earlier: Sequence[_Term]) -> list[int]:
     return origins
 
 
-def _in_working_type(x0: Vector, least: DTypeLike) -> Vector:
+def _in_working_type(x0: Vector, least: DTypeLike, layout: Layout) -> Vector:
     """Return `x0` as a JAX array, with at least the type that the operators take."""
     dtype = jax.dtypes.result_type(*map(jax.dtypes.canonicalize_dtype, (x0.dtype, least)))
     with at_once():
-        return on_device(x0 if x0.dtype == dtype else x0.astype(dtype))
+        return layout.placed(x0 if x0.dtype == dtype else x0.astype(dtype))

@@ -14,10 +14,12 @@ import numpy as np
 
 from .._adapt.internals import PICKLED_IN_CHECKPOINTS
 from .._files import atomic_path
+from .._trees import is_sharded, on_device
 from .._types import Array, PyTree
 
 Target = str | os.PathLike[str] | IO[bytes]
-Arrays = dict[str, np.ndarray]
+#: By their names. Only those that are sharded are JAX's.
+Arrays = dict[str, Array]
 
 
 def write(target: Target, arrays: Arrays) -> None:
@@ -35,7 +37,7 @@ def write(target: Target, arrays: Arrays) -> None:
 def located(source: Target) -> Target:
     """Add ``.npz`` to a name if only that file exists."""
     is_name = isinstance(source, str | os.PathLike)
-    if is_name and not os.path.exists(str(source)) and os.path.exists(f"{source}.npz"):
+    if is_name and not os.path.isfile(str(source)) and os.path.exists(f"{source}.npz"):
         return f"{source}.npz"
     return source
 
@@ -54,25 +56,26 @@ def read(source: Target) -> Arrays:
 
 def flattened(name: str, variable: PyTree) -> Arrays:
     """Return the arrays under which a variable is stored."""
-    arrays = {f"{name}/{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(variable))}
+    stored = [leaf if is_sharded(leaf) else np.asarray(leaf) for leaf in jax.tree.leaves(variable)]
+    arrays = {f"{name}/{i}": array for i, array in enumerate(stored)}
     for key, array in arrays.items():
         if array.dtype.hasobject:
             raise TypeError(f"Cannot save {key}: it must consist of arrays and numbers.")
     return arrays
 
 
-def leaves(arrays: Arrays, name: str) -> list[np.ndarray]:
+def leaves(arrays: Arrays, name: str) -> list[Array]:
     """Return the stored arrays of a variable."""
     count = sum(key.startswith(f"{name}/") for key in arrays)
     return [arrays[f"{name}/{i}"] for i in range(count)]
 
 
-def fits(stored: Sequence[np.ndarray], like: PyTree) -> bool:
+def fits(stored: Sequence[Array], like: PyTree) -> bool:
     """Tell whether stored arrays have the shapes of `like`, and are complex where that is."""
     return _shapes(stored) == _shapes(jax.tree.leaves(like))
 
 
-def rebuilt(name: str, stored: Sequence[np.ndarray], like: PyTree, loose: bool = False) -> PyTree:
+def rebuilt(name: str, stored: Sequence[Array], like: PyTree, loose: bool = False) -> PyTree:
     """Give stored arrays the structure of `like` and, unless `loose`, its shapes and types."""
     ours, structure = jax.tree.flatten(like)
     suits = len(stored) == len(ours) if loose else fits(stored, like)
@@ -82,8 +85,12 @@ def rebuilt(name: str, stored: Sequence[np.ndarray], like: PyTree, loose: bool =
             f"{_shapes(stored)}, and the solver's {_shapes(ours)}."
         )
     if not loose:
-        stored = [a.astype(np.asarray(b).dtype) for a, b in zip(stored, ours, strict=True)]
-    return jax.tree.unflatten(structure, jax.device_put(list(stored)))
+        stored = [a.astype(_type_of(b)) for a, b in zip(stored, ours, strict=True)]
+    return jax.tree.unflatten(structure, on_device(list(stored)))
+
+
+def _type_of(leaf: PyTree) -> np.dtype:
+    return leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
 
 
 def _shapes(arrays: Sequence[Array]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from scico.optimize.admm import SubproblemSolver
 
 from .._adapt.attached import Attached
-from .._adapt.data import check_data, data_within, is_double
+from .._adapt.data import check_data, data_within, is_double, layout_of
 from .._adapt.internals import HookedADMM
 from .._adapt.reader import Reader
 from .._adapt.variable import Statement
@@ -23,7 +23,8 @@ from .._planning.options import Options, Purpose
 from .._planning.plan import Plan, make_plan
 from .._planning.scale import first_penalties
 from .._settings import solvers_settings
-from .._trees import numpy_for, on_device, real_type
+from .._sharding import Layout
+from .._trees import numpy_for, real_type
 from .._types import Array, Flag, Scalar, Vector, Weight
 from ..rules._names import Penalty, as_rule
 from ._arguments import RhoList, left_out_of, parse_jit, parse_rho
@@ -92,6 +93,12 @@ class Attributes(Watched, HookedADMM):
     def _state_problem(self, x: Vector, z: Sequence[Vector], u: Sequence[Vector]) -> Statement:
         """State the problem as the attributes now have it, for variables like these."""
         raise NotImplementedError
+
+    def _follow_shards(self, x: Vector, *others: Sequence[Vector]) -> Layout:
+        """Take in how x and the data, or else the other iterates, are divided, and return that."""
+        layout = layout_of({"x": x, **self._inputs()})
+        self._reader.layout = layout if layout.mesh else layout_of({"z_list": others})
+        return self._reader.layout
 
     def _follow_terms(self) -> None:
         """Take in any terms that have been added or removed, where the form allows that."""
@@ -175,7 +182,8 @@ class Attributes(Watched, HookedADMM):
         options = self._options(
             progress.left_out, self._figures() if figures is None else figures, purpose
         )
-        x, z, z_old, u = on_device((self.x, [*self.z_list], [*self.z_list_old], [*self.u_list]))
+        iterates = self.x, [*self.z_list], [*self.z_list_old], [*self.u_list]
+        x, z, z_old, u = self._follow_shards(*iterates).placed(iterates)
         rho = parse_rho(self.rho_list, len(options.pins), real_type((x, u)))
         statement = self._state_problem(x, z, u)
         plan = make_plan(statement, options, progress.plan)

@@ -1,7 +1,9 @@
 """The checkpoint.
 
-It is an `_archive`. ``header`` is a JSON string with the ``format``, its ``version``, a description
-of the problem and the counters. Each column of statistics is stored as ``history/I``.
+It is an `_archive` or, for sharded arrays, a `_shard_folder` with the same entries.
+
+``header`` is a JSON string with the ``format``, its ``version``, a description of the problem and
+the counters. Each column of statistics is stored as ``history/I``.
 
 An entry that a reader can do without may be added within a version. So files of version 2
 lack ``row_plans`` and ``z_memory``. Any other change needs a new version, and a migration.
@@ -27,7 +29,7 @@ from ..rules import Blocks
 from ..rules._auto import Memory as AutoMemory
 from ..rules._names import rule_name
 from ..rules._sketch import sketch
-from . import _archive, _identity
+from . import _archive, _identity, _shard_folder
 from ._archive import Arrays, Target, flattened, leaves, rebuilt
 from ._arguments import parse_rho
 from ._progress import Progress
@@ -50,7 +52,7 @@ class Contents(NamedTuple):
         converged: Whether the last one met the tolerance.
         records: The statistics of each iteration.
         row: The named tuple that they are.
-        problem: The description of the problem.
+        describe: Returns the description of the problem, given whether it is for a folder.
     """
 
     variables: dict[str, PyTree]
@@ -59,7 +61,7 @@ class Contents(NamedTuple):
     converged: bool
     records: list[tuple[PyTree, ...]]
     row: type[NamedTuple]
-    problem: _identity.Description
+    describe: Callable[[bool], _identity.Description]
 
     @property
     def plan(self) -> Plan:
@@ -77,10 +79,12 @@ def save(target: Target, contents: Contents) -> None:
     progress = contents.progress
     state = contents.state
     x_step = contents.plan.problem.x.step
+    layout = contents.plan.problem.layout
+    as_folder = _shard_folder.is_called_for(target, layout)
     header = {
         "format": _FORMAT,
         "version": _VERSION,
-        **contents.problem,
+        **contents.describe(as_folder),
         "rule": rule_name(contents.plan.options.rule),
         "x_step": x_step.stored_as or type(x_step).__name__,
         "since": int(state.since),
@@ -95,7 +99,7 @@ def save(target: Target, contents: Contents) -> None:
     memories["z_memory"] = _lasting_z_memories(contents)
     if x_step.stored_as:
         memories["x_memory"] = state.x_memory
-    arrays = {"rho": np.asarray(progress.rho), "rho_history": progress.rho_history()}
+    arrays: Arrays = {"rho": np.asarray(progress.rho), "rho_history": progress.rho_history()}
     arrays["given_rho"] = np.asarray(progress.given)
     for name, variable in (contents.variables | memories).items():
         arrays |= flattened(name, variable)
@@ -103,7 +107,11 @@ def save(target: Target, contents: Contents) -> None:
         values = np.asarray([np.nan if v is None else np.asarray(v) for v in column])
         arrays[f"history/{i}"] = values.astype(str) if values.dtype.hasobject else values
     arrays["header"] = np.array(json.dumps(header))
-    _archive.write(target, arrays)
+    if as_folder:
+        _shard_folder.write(target, arrays, layout)
+    else:
+        _archive.write(target, arrays)
+        _shard_folder.remove(target)
 
 
 def _row_plans(plan: Plan) -> list[str]:
@@ -119,11 +127,13 @@ def _lasting_z_memories(contents: Contents) -> dict[int, PyTree]:
 
 def load(source: Target, current: Contents, strict: bool) -> Contents:
     """Return what takes the place of a solver's `current` contents, or raise a ValueError."""
-    source = _archive.located(source)
+    is_folder = _shard_folder.exists(source)
+    source = source if is_folder else _archive.located(source)
+    layout = current.plan.problem.layout
     try:
-        arrays = _archive.read(source)
+        arrays = _shard_folder.read(source, layout) if is_folder else _archive.read(source)
         if "header" in arrays:
-            return _from_ours(arrays, current, strict)
+            return _from_ours(arrays, current, strict, is_folder)
         return _from_scicos(arrays, current)
     except KeyError as error:
         raise ValueError(
@@ -133,14 +143,14 @@ def load(source: Target, current: Contents, strict: bool) -> Contents:
         raise ValueError(f"Cannot load {source}: {error}") from None
 
 
-def _from_ours(arrays: Arrays, current: Contents, strict: bool) -> Contents:
+def _from_ours(arrays: Arrays, current: Contents, strict: bool, is_folder: bool) -> Contents:
     header = _header(arrays)
     variables = {
         name: rebuilt(name, leaves(arrays, name), like) for name, like in current.variables.items()
     }
     real = real_type(current.state.rho)
     stored_rho = parse_rho(arrays["rho"], len(current.progress.rho), real)
-    difference = _identity.compare(header, current.problem)  # type: ignore[arg-type]
+    difference = _identity.compare(header, current.describe(is_folder))  # type: ignore[arg-type]
     if strict:
         _require_same_run(header, current.plan, difference)
 
@@ -151,7 +161,7 @@ def _from_ours(arrays: Arrays, current: Contents, strict: bool) -> Contents:
         u = u * (stored_rho / rho).astype(real)
         variables["u_list"] = list(u)
 
-    history = arrays["rho_history"]
+    history = np.asarray(arrays["rho_history"])
     k = np.int32(len(history))
     state = State(
         variables["x"], variables["z_list"], variables["z_list_old"], u, rho, k=k, since=k
@@ -251,7 +261,7 @@ def _with_memories(state: State, header: _Header, arrays: Arrays, current: Conte
 
 
 def _upgrade_to_3(
-    stored: dict[str, list[np.ndarray]], header: _Header, rho: Array, current: Contents
+    stored: dict[str, list[Array]], header: _Header, rho: Array, current: Contents
 ) -> None:
     """Bring the memories of version 1 or 2 into the layout of version 3."""
     if header["x_step"] == CarryingStep.stored_as:
@@ -271,7 +281,7 @@ def _upgrade_to_3(
         stored["memory"] = [np.asarray(leaf) for leaf in jax.tree.leaves(_unanchored(memory))]
 
 
-def _upgraded_to_4(stored: list[np.ndarray], like: PyTree) -> list[np.ndarray]:
+def _upgraded_to_4(stored: list[Array], like: PyTree) -> list[Array]:
     """Add to each memory of ``Auto`` where z has been, taken as zero, as those versions did."""
     if not _holds_autos(like):
         return stored
@@ -292,7 +302,7 @@ def _is_autos(node: object) -> bool:
     return isinstance(node, AutoMemory)
 
 
-def _carried(stored: list[np.ndarray], current: Contents) -> list[np.ndarray]:
+def _carried(stored: list[Array], current: Contents) -> list[Array]:
     """Drop from a memory of CG the images that it now computes when it needs them."""
     sub = current.plan.problem.x
     state = current.state
@@ -335,7 +345,7 @@ def _from_scicos(arrays: Arrays, current: Contents) -> Contents:
     )
 
 
-def _unstacked(stack: np.ndarray, like: PyTree) -> list[np.ndarray]:
+def _unstacked(stack: Array, like: PyTree) -> list[Array]:
     """Undo SCICO's stacking of the entries of a list, and of the blocks of a BlockArray."""
     leading = 0
     if isinstance(like, list):

@@ -13,7 +13,8 @@ from scico.numpy import BlockArray
 
 from .._control import is_traced
 from .._quadratic import Quadratic, as_array
-from .._trees import numpy_for, zeros
+from .._sharding import Layout
+from .._trees import numpy_for, on_device
 from .._types import Array, PyTree, Scalar, Shape, Vector
 
 #: An A_j, B_j or c_j as the user may give it.
@@ -37,6 +38,7 @@ def as_constraints(
     x0: Vector | None,
     z0: Sequence[Vector | None],
     functionals: Sequence[Functional],
+    layout: Layout,
 ) -> Constraints:
     """Return the A_j and B_j as operators and the c_j as arrays.
 
@@ -62,7 +64,9 @@ def as_constraints(
             raise ValueError(f"A_list[{j}] and B_list[{j}] are numbers: give x0 to set the shape.")
         found.A.append(_operator(f"A_list[{j}]", A, shape, dtype))
         found.B.append(_operator(f"B_list[{j}]", B, shape, dtype))
-        found.c.append(_filled(f"c_list[{j}]", c, zeros(shape, found.A[j].output_dtype)))
+        found.c.append(
+            _filled(f"c_list[{j}]", c, layout.hollow(shape, found.A[j].output_dtype), layout)
+        )
 
     _check_domain("f", f_domain, found.A[0])
     for i, domain in enumerate(g_domains):
@@ -141,16 +145,16 @@ def _operator(name: str, value: _Matrix, shape: Shape, dtype: np.dtype) -> Linea
         return linop.ScaledIdentity(_number(value), shape, input_dtype=dtype)
     op: LinearOperator = value
     if not isinstance(value, LinearOperator):
-        op = linop.MatrixOperator(jax.device_put(value.astype(dtype)))
+        op = linop.MatrixOperator(on_device(value.astype(dtype)))
     if op.output_shape != shape:
         raise ValueError(f"{name} gives shape {op.output_shape}, but its constraint has {shape}.")
     return op
 
 
-def _filled(name: str, c: Vector | None, zero: Vector) -> Vector:
+def _filled(name: str, c: Vector | None, zero: Vector, layout: Layout) -> Vector:
     """Return a right-hand side with the shape and the type of `zero`."""
     if c is None:
-        return zero
+        return layout.zeros(zero.shape, zero.dtype)
     blocks, structure = jax.tree.flatten(zero)
     if not _has_shape(c):
         values = [c] * len(blocks)
@@ -159,8 +163,11 @@ def _filled(name: str, c: Vector | None, zero: Vector) -> Vector:
     else:
         raise ValueError(f"{name} has shape {c.shape}, but its constraint has {zero.shape}.")
     pairs = zip(blocks, values, strict=True)
-    filled = [numpy_for(value).full(block.shape, value, block.dtype) for block, value in pairs]
-    return jax.tree.unflatten(structure, jax.device_put(filled))
+    filled = []
+    for block, value in pairs:
+        xp = numpy_for(value)
+        filled.append(xp.broadcast_to(xp.array(value, block.dtype), block.shape))
+    return jax.tree.unflatten(structure, layout.placed(filled))
 
 
 def _check_domain(name: str, domain: LinearOperator | None, op: LinearOperator) -> None:

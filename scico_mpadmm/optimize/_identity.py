@@ -57,13 +57,13 @@ class Difference(NamedTuple):
 
 
 def describe(
-    functionals: Sequence[Functional], built: Origin, now: Origin, general: bool
+    functionals: Sequence[Functional], built: Origin, now: Origin, general: bool, hashed: bool
 ) -> Description:
-    """Describe a problem, which is in the `general` form or else in SCICO's."""
-    sketches = [origin.fingerprint.sketches() for origin in (built, now)]
+    """Describe a problem, which is in the `general` form or else in SCICO's. See `sketch`."""
+    sketches = [origin.fingerprint.sketches(hashed) for origin in (built, now)]
     return {
         "parts": [type(getattr(f, "functional", f)).__name__ for f in functionals],
-        "data": [[sketch(array) for array in origin.data] for origin in (built, now)],
+        "data": [[sketch(array, hashed) for array in origin.data] for origin in (built, now)],
         "operators": [own["operators"] for own in sketches],
         "functionals": [own["functionals"] for own in sketches],
         "general": general,

@@ -10,11 +10,13 @@ from scico.functional import Functional
 from scico.optimize.admm import SubproblemSolver
 
 from .._adapt.attached import Attached, StandIn
+from .._adapt.data import layout_of
 from .._adapt.variable import Statement, Variable
 from .._control import at_once
 from .._core.problem import deal
 from .._settings import solvers_settings
-from .._trees import numpy_for, owned, zeros
+from .._sharding import Layout
+from .._trees import numpy_for, owned
 from .._types import Scalar, Vector
 from ..rules import Blocks
 from ..rules._names import Penalty
@@ -116,12 +118,13 @@ class MulticonstraintADMM(AdaptiveADMM):
         if self._multiblock:
             _matching("g", g, "A_list", len(As))
 
+        layout = layout_of({"x0": x0, "z0": starts, "f": f, "g": g, "c_list": cs, "A_list": As})
         with at_once():
-            constraints = as_constraints(As, Bs, cs, x0, starts, self._functionals())
+            constraints = as_constraints(As, Bs, cs, x0, starts, self._functionals(), layout)
         self.A_list, self.B_list, self.c_list = constraints
-        self.x = _start("x0", x0, self._A_operators())
+        self.x = _start("x0", x0, self._A_operators(), layout)
         self.z_list = [
-            _start("z0", *pair) for pair in zip(starts, self._B_operators(), strict=True)
+            _start("z0", *pair, layout) for pair in zip(starts, self._B_operators(), strict=True)
         ]
         self.z_list_old = list(self.z_list)
         self.u_list = self.u_init(self.x)
@@ -139,6 +142,7 @@ class MulticonstraintADMM(AdaptiveADMM):
             has_scicos_step=False,
         )
         self._begin(options, tol, jit)
+        self._follow_shards(self.x)
         self._attach(x_solver)
         self._z_solvers = [_standing_in(solver) for solver in z_solvers]
         self._start(self._state_problem(self.x, self.z_list, self.u_list), rho_list)
@@ -165,7 +169,7 @@ class MulticonstraintADMM(AdaptiveADMM):
 
     def u_init(self, x0: Vector) -> list[Vector]:
         """Return the starting scaled multipliers, which are zero. Override this to change them."""
-        return jax.tree.map(lambda c: zeros(c.shape, c.dtype), self.c_list)
+        return [Layout.of(c).zeros(c.shape, c.dtype) for c in self.c_list]
 
     def _right_sides(self) -> Sequence[Vector]:
         return self.c_list
@@ -248,11 +252,13 @@ def _standing_in(solver: SubproblemSolver) -> Attached | None:
     return Attached(solver, StandIn()) if solver else None
 
 
-def _start(name: str, given: Vector | None, operators: dict[str, linop.LinearOperator]) -> Vector:
+def _start(
+    name: str, given: Vector | None, operators: dict[str, linop.LinearOperator], layout: Layout
+) -> Vector:
     """Return the start of the variable that these operators take."""
     first_name, first = next(iter(operators.items()))
     if given is None:
-        value = zeros(first.input_shape, first.input_dtype)
+        value = layout.zeros(first.input_shape, first.input_dtype)
         source = f"{first_name} takes"
     else:
         value = given
@@ -262,4 +268,4 @@ def _start(name: str, given: Vector | None, operators: dict[str, linop.LinearOpe
             raise ValueError(f"{op_name} takes shape {op.input_shape}, but {source} {value.shape}.")
     with at_once():
         convert = numpy_for(value).asarray
-        return jax.tree.map(lambda v: jax.device_put(convert(v, first.input_dtype)), value)
+        return jax.tree.map(lambda v: layout.placed(convert(v, first.input_dtype)), value)

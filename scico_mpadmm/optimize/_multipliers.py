@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._control import is_traced
-from .._trees import same
+from .._trees import is_sharded, same
 from .._types import Array, Vector, Weight
 from ..rules import Blocks
 from ..rules._record import like, spread
@@ -60,6 +60,8 @@ def _penalty_of(multiplier: Vector, otherwise: Weight) -> Weight:
         return otherwise
     if id(array) in _published:
         return _published[id(array)][1]
+    if is_sharded(array):  # whose processes might not all have the same arrays to compare it with
+        return otherwise
     for reference, penalty in list(_published.values()):
         known = reference()
         if known is None or known.shape != array.shape or known.is_deleted():

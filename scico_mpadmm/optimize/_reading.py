@@ -17,6 +17,7 @@ from .._core.program import Traits
 from .._core.start import Change
 from .._core.state import State
 from .._planning.plan import Plan
+from .._sharding import Layout
 from .._tracing import rule as traced_rules
 from .._tracing.part import parts_in
 from .._trees import numpy_for, real_type
@@ -86,6 +87,7 @@ class Reading(NamedTuple):
             state = state._replace(memory=traced_rules.first_memory(*arguments, state))
         elif self.change:
             state = state._replace(memory=traced_rules.renewed_memory(*arguments, state))
+        state = state.arranged(self.plan.problem.layout, Layout.placed)
         consultable = traced_rules.consultable(self.statement.x.reader.parts, *arguments, state)
         return self._replace(policy=replace(self.policy, rule=consultable), state=state)
 

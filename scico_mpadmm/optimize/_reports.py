@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import IO
 
 import jax
@@ -41,6 +42,8 @@ class Reporting(Transformable):
         self._show_rho = show_rho
         self._relative_stats = relative_stats
         scico.optimize.Optimizer.__init__(self, **scicos)
+        if not self._reader.layout.is_first:
+            self.itstat_object.display = False
         is_users = "itstat_func" in (scicos.get("itstat_options") or {})
         self._own_statistics = None if is_users else self.itstat_insert_func
         self._expressions = self._column_expressions()
@@ -144,10 +147,12 @@ class Reporting(Transformable):
     def save_state(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Save the iterates, the penalty parameters, the rule's memory and the histories.
 
-        The file is a versioned ``.npz`` without pickles, and is written whole or not at all.
+        The file is a versioned ``.npz`` without pickles, and is written whole or not at all. A
+        solver whose arrays are sharded writes a folder instead, unless it runs in one process and
+        `path` ends in ``.npz``. With several processes, all must call this.
 
         Args:
-            path: File to write. As in SCICO, ``.npz`` is added to a name without it.
+            path: File or folder to write. As in SCICO, ``.npz`` is added to a file's name.
         """
         self._refuse_if_transformed("save_state")
         _checkpoint.save(path, self._contents())
@@ -158,8 +163,8 @@ class Reporting(Transformable):
         A penalty parameter that is pinned or a denoiser's stays as the solver has it.
 
         Args:
-            path: File written by :meth:`save_state`, or by SCICO's. Of the latter only the
-                iterates and ``itnum`` are read, and a warning says so.
+            path: File or folder written by :meth:`save_state`, or by SCICO's. Of the latter only
+                the iterates and ``itnum`` are read, and a warning says so.
             strict: Refuse the state of a solver with other data, functionals or rule. If false,
                 only the shapes must agree, which allows a warm start.
         """
@@ -167,7 +172,7 @@ class Reporting(Transformable):
         current = self._contents()
         loaded = _checkpoint.load(path, current, strict)
         self.__dict__.update(
-            loaded.variables,
+            self._reader.layout.placed(loaded.variables),
             rho_list=loaded.progress.rho.tolist(),
             penalty=current.progress.rule,
             itnum=loaded.itnum,
@@ -184,6 +189,7 @@ class Reporting(Transformable):
         if "u_list" in variables:  # as they go with penalties that the user may have assigned
             variables["u_list"] = list(reading.state.u)
         now = Origin.of(self._functionals(), self._right_sides(), reading.plan.fingerprint)
+        general = reading.statement.c is not None
         return _checkpoint.Contents(
             variables=variables,
             progress=reading.progress(),
@@ -191,9 +197,7 @@ class Reporting(Transformable):
             converged=bool(self.converged),
             records=self.itstat_object.iterations,
             row=self.itstat_object.IterTuple,
-            problem=describe(
-                self._functionals(), self._origin, now, reading.statement.c is not None
-            ),
+            describe=partial(describe, self._functionals(), self._origin, now, general),
         )
 
 

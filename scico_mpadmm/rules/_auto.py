@@ -135,7 +135,7 @@ class Auto(Rule):
 
 def when_due(rule: Auto, it: Iteration, memory: Memory) -> tuple[jax.Array, Memory]:
     """Return what ``rule.update`` does, in an iteration in which the rule is known to be due."""
-    it = sketched(it)
+    it = sketched(it, memory.y)
     age = it.k - memory.start
     first = select(age == 0, it.Bz_old, memory.first)
     anchor = select(age <= _ANCHOR_AGE, it.Bz, memory.anchor)

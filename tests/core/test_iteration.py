@@ -40,6 +40,9 @@ class Shrink:
 class Times:
     factor: float
 
+    def sketches(self, memory):
+        return None
+
     def due(self, k, memory):
         return True
 

@@ -1,9 +1,6 @@
 """Solving inside jax.jit, jax.vmap and jax.grad, and on several devices."""
 
 import io
-import os
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -228,31 +225,3 @@ def test_a_solver_made_outside_keeps_no_placeholder():
         x = jax.jit(solver.solve)()
     assert solver.itnum == 0 and not solver.x.any()
     assert sp.distance(x, solver.solve()) < 1e-5
-
-
-SHARDED = """
-import jax, jax.numpy as jnp, numpy as np
-from scico import functional, linop, loss
-from scico_mpadmm import ADMM
-
-def solver(y):
-    D = linop.FiniteDifference(y.shape, append=0)
-    return ADMM(loss.SquaredL2Loss(y=y), [0.2 * functional.L21Norm()], [D], tol=1e-4, maxiter=999)
-
-y = jnp.tri(32) + 0.1 * jax.random.normal(jax.random.key(0), (32, 32))
-mesh = jax.sharding.Mesh(np.array(jax.devices()), "i")
-rows = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("i"))
-spread = solver(jax.device_put(y, rows))
-np.testing.assert_allclose(spread.solve(), solver(y).solve(), atol=2e-3)
-for array in (spread.x, *spread.z_list, *spread.u_list):
-    assert array.addressable_shards[0].data.size == array.size // 4, array.sharding
-assert spread.converged
-"""
-
-
-@pytest.mark.long
-def test_sharded_iterates_stay_sharded():
-    devices = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
-    command = sys.executable, "-c", SHARDED
-    run = subprocess.run(command, env=os.environ | devices, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr

@@ -33,7 +33,10 @@ def test_a_division_takes_any_weights_of_rows():
 def test_ffts_and_the_symbols_in_closed_form(dtype):
     like, kernel = np.zeros((4, 5), dtype), draw(0, (4, 5), dtype)
     spectrum = (np.fft.rfftn if dtype is np.float32 else np.fft.fftn)(kernel).astype(np.complex64)
-    ops = [Differences((0, 1), circular=True, padded=False, stacked=True), Circulant(spectrum)]
+    ops = [
+        Differences((0, 1), circular=True, padded=False, stacked=True),
+        Circulant(spectrum, Transform((-2, -1))),
+    ]
     targets = [draw(1, (2, 4, 5), dtype), draw(2, (4, 5), dtype)]
     step = SpectralStep(
         Transform((-2, -1)), [cast(op.symbol(like), np.float32) for op in ops], [None, None]
@@ -66,7 +69,7 @@ def test_a_sum_of_convolutions(weight):
             return (A.T @ v).reshape(2, 6)
 
     filters = np.fft.rfft(kernels).astype(np.complex64)
-    step = BlockCircularStep([np.float32(1)], filters, None, axis=0, ndims=1)
+    step = BlockCircularStep([np.float32(1)], filters, None, axis=0, transform=Transform((-1,)))
     loss = LeastSquares(Bank(A), weight, None, y)
     found = dense.solve(step, [Diagonal(1.0)], dense.task_for([t], [2], t), forms=(loss,))
     right = dense.minimizer([(np.eye(12), 2, t), (A, weight, y)])
