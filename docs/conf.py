@@ -1,5 +1,6 @@
 """Sphinx configuration. Build with ``sphinx-build -W docs docs/_build/html``."""
 
+import shutil
 import sys
 from pathlib import Path
 
@@ -39,8 +40,13 @@ napoleon_attr_annotations = False
 python_maximum_signature_line_length = 100
 toc_object_entries_show_parents = "hide"
 
+# Sphinx-Gallery takes any folder with a README for a part of the gallery, so it is given a copy.
+_EXAMPLES = Path(__file__).parent / "_build" / "examples"
+shutil.rmtree(_EXAMPLES, ignore_errors=True)
+shutil.copytree(_EXAMPLES.parents[2] / "examples", _EXAMPLES, ignore=lambda *_: ["benchmarks"])
+
 sphinx_gallery_conf = {
-    "examples_dirs": "../examples",
+    "examples_dirs": "_build/examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
     "within_subsection_order": ExplicitOrder(

@@ -46,7 +46,12 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def counted(count: int, noun: str) -> str:
+    """Put a number before a noun."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line."""
     ours = "scico_mpadmm.", "contextlib"  # which decorates some of our methods
     frame = sys._getframe()  # noqa: SLF001, as Python documents it

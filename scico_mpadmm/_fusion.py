@@ -31,6 +31,18 @@ def apart(function: Callable[..., jax.Array], *args: PyTree) -> jax.Array:
     return xla_metadata.set_xla_metadata(jax.jit(function)(*args), inlineable="false")
 
 
+def stored(always: jax.Array, function: Callable[..., T], *arguments: object) -> T:
+    """Call `function` in a branch on `always`, a true value that XLA cannot see through.
+
+    Otherwise XLA works the result out anew for each value that is read of it. Unlike
+    :func:`apart`, this holds on every version of JAX and for any tree, but costs a branch.
+    """
+    like = jax.eval_shape(function, *arguments)
+    return jax.lax.cond(
+        always, function, lambda *_: jax.tree.map(jax.numpy.zeros_like, like), *arguments
+    )
+
+
 @contextmanager
 def own_program() -> Iterator[None]:
     """Say that what is traced in this block goes to XLA as it is, through no transformation."""

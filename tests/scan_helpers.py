@@ -6,6 +6,8 @@ import h5py
 import numpy as np
 import pytest
 
+from scico_mpadmm import ct
+
 TOOTH = Path(__file__).resolve().parents[2] / "shared" / "data" / "tooth.h5"
 needs_tooth = pytest.mark.skipif(not TOOTH.exists(), reason="the measured scan tooth.h5 is absent")
 SCANS = TOOTH.with_name("scans")
@@ -53,6 +55,14 @@ def write_exchange(path, attrs=None, **datasets):
 QUICK = {"maxiter": 20, "tol": 0.0}
 
 
+def made_up_slice(size, level=0.0, **changes):
+    """A result for the stand-ins that take the solver's place in tests of bookkeeping."""
+    figures = {"center": None, "tv_weight": 1.0, "pixel_size": 1.0, "excluded": 0}
+    run = dict.fromkeys(("rho_history", "residual_history"), np.ones((3, 2)))
+    run |= {"converged": True, "iterations": 3}
+    return ct.Reconstruction(image=np.full((size, size), level), **figures | run | changes)
+
+
 class WatchedStack:
     """A stack of sinograms that calls `on_read(start, stop)` before it is sliced."""
 
@@ -82,8 +92,8 @@ def disc_sinogram(discs, angles, bins, center=None, distance=np.inf):
     `distance` is from a fan's source to its detector in bins.
     """
     t = np.arange(bins) - ((bins - 1) / 2 if center is None else center)
-    lean = np.arctan(t / distance)
-    theta, offset = np.asarray(angles)[:, None] - lean, t * np.cos(lean)
+    fan_angle = np.arctan(t / distance)
+    theta, offset = np.asarray(angles)[:, None] - fan_angle, t * np.cos(fan_angle)
     return sum(
         2
         * mu

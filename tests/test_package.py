@@ -1,6 +1,7 @@
 """What importing the package does, and how its parts may import each other."""
 
 import ast
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -90,6 +91,14 @@ def test_imports_point_down_the_layers():
     ]
     assert ours
     assert upward == []
+
+
+def test_no_class_of_ct_has_the_name_of_one_of_the_solver():
+    names = {True: set(), False: set()}
+    for path in ROOT.rglob("*.py"):
+        classes = re.findall(r"^class ([A-Z]\w+)", path.read_text(encoding="utf-8"), re.MULTILINE)
+        names[path.is_relative_to(ROOT / "ct")].update(classes)
+    assert names[True] and not names[True] & names[False]
 
 
 def test_only_the_adapter_imports_scicos_classes_below_the_optimizers():

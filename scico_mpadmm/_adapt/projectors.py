@@ -12,7 +12,6 @@ from scico.linop.xray import XRayTransform2D, XRayTransform3D
 
 from .._control import at_once, is_traced
 from .._kernels import response, shear
-from .._kernels.primitive import transform
 from .._types import Array
 from . import internals
 
@@ -45,7 +44,7 @@ def substitute(
     if min(call.dx) <= 0 or not widths.max() <= 1:
         return None
     tables = _tables(image.shape, call.angles, call.x0, call.dx, call.y0[0], sinogram.shape[1])
-    return lambda v: transform(v, tables, image.shape, call.adjoint)
+    return lambda v: shear.transform(v, tables, result.shape, call.adjoint)
 
 
 @functools.lru_cache(maxsize=_GEOMETRIES_KEPT)

@@ -21,6 +21,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .linear import linear_pair
+
 _BANDS = 4  # lines are summed in bands, within which the shifts differ little
 _UNROLL = 4  # lines of each band in one pass over the sums
 _GRID = 2**40  # edges are placed in fixed point, so that they are evenly spaced exactly
@@ -162,7 +164,7 @@ def project(image: jax.Array, tables: Tables) -> jax.Array:
     return sinogram
 
 
-def back_project(sinogram: jax.Array, tables: Tables, shape: tuple[int, int]) -> jax.Array:
+def back_project(sinogram: jax.Array, tables: Tables, shape: tuple[int, ...]) -> jax.Array:
     """Apply the transpose of :func:`project`."""
     t = tables
     (slots, _, width), side = t.phi.shape, t.shift.shape[1]
@@ -191,6 +193,10 @@ def back_project(sinogram: jax.Array, tables: Tables, shape: tuple[int, int]) ->
         for group in (t.by_rows, t.by_columns)
     )
     return (upright + turned.T)[: shape[0], : shape[1]]
+
+
+#: Takes an image or a sinogram, the tables, the shape of the result, and `adjoint`.
+transform = linear_pair("radon", project, back_project)
 
 
 def _slices(flat: jax.Array, starts: jax.Array, length: int) -> jax.Array:

@@ -14,12 +14,7 @@ from .._types import Array, Scalar, Vector, Weight
 from .base import LinearMap, RowSupport, Solution, Solve, Step, Subproblem, Task
 from .invariant import Circulant
 from .terms import Diagonal, LeastSquares, Term, is_number
-from .transforms import (
-    Symbol,
-    Transform,
-    squared_norm,
-    terms_of,
-)
+from .transforms import Symbol, Transform, squared_norm, terms_of
 
 
 @pytree

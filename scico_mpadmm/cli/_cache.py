@@ -11,19 +11,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from platformdirs import user_cache_path
+
 _MOST_BYTES = 256 * 2**20
 _FAILURES = tuple(f"Error {verb} persistent compilation cache" for verb in ("reading", "writing"))
 
 
 def folder() -> Path:
     """Return the cache's place in the user's own cache folder."""
-    if sys.platform == "win32":
-        base = os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local"
-    elif sys.platform == "darwin":
-        base = Path.home() / "Library" / "Caches"
-    else:
-        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(base) / "scico-mpadmm" / "jax"
+    return user_cache_path("scico-mpadmm", appauthor=False, opinion=False) / "jax"
 
 
 @contextmanager

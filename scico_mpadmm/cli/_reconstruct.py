@@ -8,6 +8,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._checks import counted
 from ._cluster import dask_executor
 from ._console import say
 
@@ -176,10 +177,9 @@ def add_parser(commands: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     """Reconstruct the scan that `args` name."""
     from ..ct import load_scan, reconstruct_volume
-    from ..ct._reconstruction.coupling import Coupling
-    from ..ct._reconstruction.output import check_outputs
-    from ..ct._reconstruction.settings import Settings
-    from ..ct._scans.fields import some
+    from ..ct._slice.settings import GivenSettings
+    from ..ct._volume.coupling import GivenCoupling
+    from ..ct._volume.output import check_outputs
 
     check_outputs(args.output, args.png, args.overwrite)
     _protect_inputs(args)
@@ -187,10 +187,10 @@ def run(args: argparse.Namespace) -> None:
     part = scan.select(rows=args.rows, views=args.views)
     say(*scan.notes)
     if part.shape != scan.shape:
-        say(f"Using {len(part.views)} views and {some(len(part), 'row')}.")
+        say(f"Using {len(part.views)} views and {counted(len(part), 'row')}.")
 
     # Each has an option of its name.
-    setting_names = [field.name for field in (*fields(Settings), *fields(Coupling))]
+    setting_names = [field.name for field in (*fields(GivenSettings), *fields(GivenCoupling))]
     with _printing_log(), dask_executor(args.scheduler) as placement:
         result = reconstruct_volume(
             part,
@@ -219,20 +219,19 @@ def _describe_result(result: "VolumeResult") -> str:
 
 
 def _describe_scale(result: "VolumeResult", scan: "Scan") -> list[str]:
-    from ..ct._reconstruction.settings import Settings
-    from ..ct._scans.sinograms import length_unit
+    from ..ct._scans.scan import length_unit
+    from ..ct._slice.settings import InferredSettings
 
-    settings = Settings(**result.settings)
+    settings = InferredSettings(**result.settings)
     if settings.bin_size is None:
         return []
-    pixel = settings.length_at_axis * settings.binning * settings.pixel_size
     unit = length_unit(scan, settings.bin_size)
-    width = f"{pixel:.5g} {unit or 'in the unit of the bin size'}"
+    width = f"{settings.pixel_length:.5g} {unit or 'in the unit of the bin size'}"
     return [f"Scale: a pixel is {width}, and values are attenuation per {unit or 'that unit'}."]
 
 
 def _protect_inputs(args: argparse.Namespace) -> None:
-    from ..ct._scans.formats import split_source
+    from ..ct._scans.formats.detect import split_source
 
     for name in ("scan", "angles", "flats", "darks"):
         source, _ = split_source(getattr(args, name) or "")

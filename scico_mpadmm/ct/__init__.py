@@ -9,14 +9,16 @@ A sinogram is (views, bins), angles are in radians, and lengths are in detector 
 
 from ..optimize import PreconditionedCGSolver
 from ._phantom import salt_and_pepper, siemens_star
-from ._prepare.center import find_center
+from ._prepare.axis.center import find_center
 from ._projectors.cone import ConeRadon
 from ._projectors.fan import FanRadon
-from ._projectors.radon import Radon
-from ._reconstruction.reconstruct import reconstruct
-from ._reconstruction.result import Reconstruction
-from ._reconstruction.volume import VolumeResult, reconstruct_volume
-from ._scans.scan import Scan, load_scan
+from ._projectors.parallel import Radon
+from ._scans.load import load_scan
+from ._scans.scan import Scan
+from ._slice.reconstruct import reconstruct
+from ._slice.result import Reconstruction
+from ._volume.reconstruct import reconstruct_volume
+from ._volume.result import VolumeResult
 
 __all__ = [
     "ConeRadon",

@@ -53,6 +53,14 @@ def test_it_can_be_turned_off_or_be_impossible(tmp_path):
     assert command(tmp_path / "file") == "42 False"
 
 
+def test_the_folder_stays_where_earlier_releases_had_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert _cache.folder() == tmp_path / "scico-mpadmm" / "jax"
+    monkeypatch.delenv("XDG_CACHE_HOME")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert _cache.folder() == tmp_path / ".cache" / "scico-mpadmm" / "jax"
+
+
 def test_the_entries_used_last_are_kept(tmp_path):
     for age in range(5):
         (entry := tmp_path / f"{age}-cache").write_bytes(bytes(100))

@@ -1,6 +1,5 @@
 """The cone projector, against exact line integrals and against the fan."""
 
-import ellipsoids as el
 import jax
 import numpy as np
 import pytest
@@ -8,6 +7,7 @@ import small_problems as sp
 from scico import functional, linop, loss
 
 from scico_mpadmm import ADMM, ct
+from simulations import ellipsoids as el
 
 ANY = np.random.default_rng(0).uniform(-7, 7, 9)
 OBJECT = (el.Ellipsoid((0.1, 0.05, -0.1), (0.8, 0.6, 0.75), 1.0), *el.BALLS)

@@ -6,17 +6,16 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import ellipsoids as el
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scan_helpers import QUICK, WatchedStack, write_cil_cone
+from scan_helpers import QUICK, WatchedStack, made_up_slice, write_cil_cone
 
 from scico_mpadmm import ct
 from scico_mpadmm.cli import main
-from scico_mpadmm.ct._reconstruction import coupled, memory, partial, slabs, slices
-from scico_mpadmm.ct._reconstruction.problem import Solved
-from scico_mpadmm.ct._reconstruction.solve import Fit
+from scico_mpadmm.ct._slice import memory
+from scico_mpadmm.ct._volume import slabs, store, tasks
+from simulations import ellipsoids as el
 
 ANGLES = np.arange(12) * np.pi / 6
 FAR = 120
@@ -32,21 +31,17 @@ def solved(monkeypatch):
     """The grids that are solved on, by a stand-in that fills each slice with its row's mean."""
     grids = []
 
-    def fit(data, angles, grid, settings, watch):
+    def solve(data, angles, grid, settings, watch):
+        if data.values.ndim == 2:
+            return [made_up_slice(settings.size)]
         grids.append(grid)
         if watch:
             watch(0.5)
         levels = np.nan_to_num(data.values).mean(axis=(1, 2))
-        image = np.ones((len(levels), settings.size, settings.size)) * levels[:, None, None]
-        run = Solved(image, True, np.ones((3, 2)), np.ones((3, 2)))
-        return Fit(image, 0 * data.values, np.zeros(len(levels), bool), 1.0, run)
+        fit = dict.fromkeys(("sinogram", "residual"), data.values[0])
+        return [made_up_slice(settings.size, level, **fit) for level in levels]
 
-    def by_itself(sinogram, settings, *_):
-        image = np.zeros((settings.size, settings.size))
-        return {"image": image, "converged": True, "iterations": 1, "tv_weight": 1.0}
-
-    monkeypatch.setattr(coupled, "fit", fit)
-    monkeypatch.setattr(slices, "_solve", by_itself)
+    monkeypatch.setattr(tasks, "solve", solve)
     return grids
 
 
@@ -148,7 +143,7 @@ def test_impossible_options(tmp_path, options, message):
 @pytest.mark.parametrize("center_row", [99.5, 20.0, -40.0])
 @pytest.mark.parametrize("distance", [150, np.inf])
 def test_slabs_tile_the_volume_and_hold_every_ray_through_their_core(center_row, distance):
-    layout = slabs.Layout(200, 10, 40, 40, 1.0, 1.0, center_row, distance)
+    layout = slabs.VolumeGrid(200, 10, 40, 40, 1.0, 1.0, center_row, distance)
     size = layout.least_size() + 5
     cut = layout.cut(size)
     assert [index for slab in cut for index in slab.core] == list(range(200))
@@ -161,7 +156,7 @@ def test_slabs_tile_the_volume_and_hold_every_ray_through_their_core(center_row,
 
 
 def test_slabs_are_cut_where_stored_runs_have_them():
-    cut = slabs.Layout(64, 15, 24, 24, 1.0, 1.0, 31.5, 120).cut(36)
+    cut = slabs.VolumeGrid(64, 15, 24, 24, 1.0, 1.0, 31.5, 120).cut(36)
     assert cut == [
         (range(0, 27), range(0, 29), range(0, 36)),
         (range(27, 42), range(25, 44), range(17, 53)),
@@ -180,13 +175,12 @@ def test_slabs_are_put_together_slice_for_slice(tmp_path, solved, capsys):
 
 
 def test_slabs_that_differ_fade_into_each_other(tmp_path, solved, monkeypatch):
-    fit = coupled.fit
+    solve = tasks.solve
 
     def offset(*arguments):
-        found = fit(*arguments)
-        return found._replace(image=0 * found.image + len(solved))
+        return [made_up_slice(len(one.image), len(solved)) for one in solve(*arguments)]
 
-    monkeypatch.setattr(coupled, "fit", offset)
+    monkeypatch.setattr(tasks, "solve", offset)
     ct.reconstruct_volume(VIEWS, ANGLES, tmp_path / "v.npy", couple_slices=True, slab_size=30)
     levels = np.load(tmp_path / "v.npy")[:, 0, 0]
     assert (levels[0], levels[-1]) == (1, len(solved))
@@ -212,7 +206,7 @@ def test_slabs_are_sized_to_the_memory_and_refused_if_none_fits(tmp_path, solved
         assert coupling_of(of_file(tmp_path)) is None  # as it was before there were cones
 
 
-def test_a_machine_that_does_not_tell_its_memory(tmp_path, solved, monkeypatch):
+def test_a_machine_with_endless_memory(tmp_path, solved, monkeypatch):
     limit_memory(monkeypatch, np.inf)
     assert coupling_of(of_file(tmp_path))["slab_size"] == 60
 
@@ -221,16 +215,16 @@ def test_a_stopped_run_goes_on_with_its_own_slabs(tmp_path, solved, monkeypatch)
     def run(views=VIEWS, **options):
         return ct.reconstruct_volume(views, ANGLES, tmp_path / "v.npy", **CONE | options)
 
-    save = partial.PartialRun.save
+    save = store.PartialRun.save
 
-    def save_only_the_first(run, place, fields):
-        if place:
+    def save_only_the_first(run, task, slices):
+        if task.slab.core.start:
             raise KeyboardInterrupt
-        save(run, place, fields)
+        save(run, task, slices)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         limit_memory(patch, 70)
-        patch.setattr(partial.PartialRun, "save", save_only_the_first)
+        patch.setattr(store.PartialRun, "save", save_only_the_first)
         run()
     with pytest.raises(ValueError, match="slab_size was 35, not 40"):
         run(slab_size=40)

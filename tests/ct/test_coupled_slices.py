@@ -1,6 +1,5 @@
 """Cones and coupled slices, against exact line integrals and against the whole solve."""
 
-import ellipsoids as el
 import numpy as np
 import pytest
 import small_problems as sp
@@ -8,7 +7,8 @@ from scan_helpers import SCANS, disc_sinogram, needs_scans, write_cil_cone
 from scico import linop
 
 from scico_mpadmm import ct
-from scico_mpadmm.ct._projectors.geometry import about_axes
+from scico_mpadmm.ct._volume.slabs import about_axes
+from simulations import ellipsoids as el
 
 
 def volume(tmp_path, views, angles, **options):

@@ -5,8 +5,8 @@ import pytest
 from scan_helpers import TOOTH, ellipse_sinogram, half_turn, needs_tooth
 from scico.linop.xray import XRayTransform2D
 
-from scico_mpadmm.ct._prepare.center import common_center, find_center
-from scico_mpadmm.ct._scans.scan import load_scan
+from scico_mpadmm.ct._prepare.axis.center import agreed_center, estimate_centers, find_center
+from scico_mpadmm.ct._scans.load import load_scan
 
 BINS = 160
 
@@ -92,7 +92,8 @@ def test_rows_that_show_only_air_are_ignored():
     rng, angles = np.random.default_rng(0), half_turn(20)
     sinogram = with_noise(ellipse_sinogram(angles, BINS, 70.3, 50, 0), rng)
     air = [with_noise(0 * sinogram, rng) for _ in range(4)]
-    assert common_center([*air, sinogram, 0 * sinogram], angles) == find_center(sinogram, angles)
+    estimates = estimate_centers(dict(enumerate([*air, sinogram, 0 * sinogram])), angles, np.inf)
+    assert agreed_center(estimates.values()) == find_center(sinogram, angles)
 
 
 @needs_tooth

@@ -9,7 +9,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from scan_helpers import half_turn, small_stack, write_exchange
 
-from scico_mpadmm.ct._scans.scan import load_scan
+from scico_mpadmm.ct._scans.load import load_scan
 
 STACK = small_stack(5)
 ANGLES = half_turn(12)

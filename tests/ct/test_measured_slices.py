@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import minimize
 
 from scico_mpadmm import ct
-from scico_mpadmm.ct._reconstruction.data_term import StripedDataTerm
+from scico_mpadmm.ct._slice.data_term import StripedDataTerm
 
 BINS, VIEWS = 48, 30
 HALF, FULL = el.arc(VIEWS), el.arc(VIEWS, 360)
@@ -149,6 +149,7 @@ def test_a_range_of_a_few_degrees_is_warned_of(clean):
     [
         ({"rings": "off"}, "rings must be"),
         ({"centered": "no"}, "centered must be"),
+        ({"nonnegative": "no"}, "nonnegative must be"),
         ({"direction": 0}, "direction must be"),
         ({"bin_size": 0}, "bin_size must be"),
         ({"source_distance": 40}, "detector_distance is missing"),

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from scico_mpadmm.ct._prepare.preprocess import bin_detector, normalize
+from scico_mpadmm.ct._prepare.counts import normalize
+from scico_mpadmm.ct._prepare.gaps import bin_detector
 
 
 def test_binning_skips_gaps_and_drops_the_remainder():

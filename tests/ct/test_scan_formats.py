@@ -8,7 +8,7 @@ from scan_helpers import SCANS, half_turn, needs_scans, small_stack, write_hdf5
 from scipy.io import savemat
 
 from scico_mpadmm.ct import load_scan
-from scico_mpadmm.ct._scans.sinograms import stated_geometry
+from scico_mpadmm.ct._scans.scan import stated_geometry
 
 STACK, DEGREES = small_stack(4), np.arange(0, 360, 30.0)
 BEAM = 4000 * (1 + 0.2 * np.arange(4))[:, None] + np.zeros(24)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scan_helpers import disc_sinogram, half_turn
 
 from scico_mpadmm.ct import load_scan
-from scico_mpadmm.ct._scans import stack
-from scico_mpadmm.ct._scans.hdf5 import HDF5Array
+from scico_mpadmm.ct._scans.formats.hdf5 import HDF5Array
+from scico_mpadmm.ct._scans.storage import stack
 
 ANGLES = half_turn(45)
 DISCS = [(0, 0, 36, 0.01), (15, 10, 8, 0.01), (3, -22, 6, 0.02)]

@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 
 from scico_mpadmm import ct
-from scico_mpadmm.ct._prepare.center import estimate_centers, find_direction
-from scico_mpadmm.ct._prepare.extent import Shadow
+from scico_mpadmm.ct._prepare.axis.center import estimate_centers, find_direction, fit_axis
+from scico_mpadmm.ct._prepare.axis.turn import infer_turn
+from scico_mpadmm.ct._prepare.shadow import Shadow
 from scico_mpadmm.ct._prepare.stripes import find_stripes
-from scico_mpadmm.ct._prepare.tilt import fit_axis
-from scico_mpadmm.ct._prepare.turn import infer_turn
 
 BINS = 96
 INSIDE, WIDE = el.sample(40), el.sample(80)
@@ -111,9 +110,11 @@ def test_a_tilted_axis_among_rows_of_air(slope):
     rows, angles = range(0, 70, 10), el.arc(20)
     stack = np.array([el.scan(INSIDE, angles, BINS, 49 + slope * row) for row in rows])
     stack[[0, 4]] = 0
-    line = fit_axis(estimate_centers(noisy(stack), angles, np.inf), rows)
+    line = fit_axis(
+        estimate_centers(dict(zip(rows, noisy(stack), strict=True)), angles, np.inf), 60
+    )
     assert line.slope == pytest.approx(slope, rel=0.05, abs=0)
-    assert line.at(60) == pytest.approx(49 + 60 * slope, abs=0.15)
+    assert line.center + 60 * line.slope == pytest.approx(49 + 60 * slope, abs=0.15)
 
 
 @pytest.mark.parametrize("radius", [30, 60, 85])

@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from scico_mpadmm import ct
 from scico_mpadmm.cli import main
-from scico_mpadmm.ct._scans.sinograms import stated_geometry
+from scico_mpadmm.ct._scans.scan import stated_geometry
 
 ANGLES = half_turn(24)
 STACK = np.array([disc_sinogram([(4, 2, r, 0.03)], ANGLES, 40, 21.0) for r in (6, 8, 10)])

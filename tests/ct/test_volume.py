@@ -14,12 +14,19 @@ import pytest
 import scan_helpers
 import tifffile
 from numpy.testing import assert_array_equal
-from scan_helpers import QUICK, WatchedStack, ellipse_sinogram, half_turn, small_stack
+from scan_helpers import (
+    QUICK,
+    WatchedStack,
+    ellipse_sinogram,
+    half_turn,
+    made_up_slice,
+    small_stack,
+)
 
 from scico_mpadmm import ConvergenceWarning, ct
-from scico_mpadmm.ct._reconstruction import slices as _slices
-from scico_mpadmm.ct._reconstruction.bar import Bar
-from scico_mpadmm.ct._reconstruction.solve import solve_slice
+from scico_mpadmm.ct._slice.solve import solve
+from scico_mpadmm.ct._volume import tasks
+from scico_mpadmm.ct._volume.run import Bar
 
 STACK, ANGLES = small_stack(5), half_turn(12)
 
@@ -36,11 +43,11 @@ def solved(monkeypatch):
     """The sinograms that have been handed to the solver."""
     calls = []
 
-    def spy(sinogram, *args, **kwargs):
-        calls.append(sinogram)
-        return solve_slice(sinogram, *args, **kwargs)
+    def spy(data, *args):
+        calls.append(data.values)
+        return solve(data, *args)
 
-    monkeypatch.setattr(_slices, "solve_slice", spy)
+    monkeypatch.setattr(tasks, "solve", spy)
     return calls
 
 
@@ -90,9 +97,8 @@ def test_further_slices_compile_nothing(tmp_path, expected, caplog):
 
 
 def test_memory_does_not_grow_with_the_slices(tmp_path, monkeypatch):
-    result = ct.reconstruct(STACK[0], ANGLES, **QUICK)
-    result = type(result)(**{**vars(result), "image": np.zeros((200, 200), np.float32)})
-    monkeypatch.setattr(_slices, "solve_slice", lambda *args, **kwargs: result)
+    monkeypatch.setattr(tasks, "own_grid", lambda *_: None)
+    monkeypatch.setattr(tasks, "solve", lambda *_: [made_up_slice(200, np.float32(0))])
 
     def peak(rows):
         np.save(path := tmp_path / f"{rows}.npy", np.zeros((rows, 100, 200), np.float32))
@@ -230,6 +236,8 @@ def test_full_disk_is_refused_at_once(tmp_path, monkeypatch, solved):
         ({"callback": print}, "callback"),
         ({"penalty": print}, "penalty"),
         ({"size": -1}, "size"),
+        ({"nonnegative": "no"}, "nonnegative must be"),
+        ({"overwrite": "no"}, "overwrite must be"),
     ],
 )
 def test_bad_arguments_leave_nothing_behind(tmp_path, solved, change, message):

@@ -14,8 +14,8 @@ from scan_helpers import QUICK, WatchedStack, half_turn, small_stack
 
 from scico_mpadmm import ct
 from scico_mpadmm.cli import _cluster, main
-from scico_mpadmm.ct._reconstruction import slices as _slices
-from scico_mpadmm.ct._reconstruction.solve import solve_slice
+from scico_mpadmm.ct._slice.solve import solve
+from scico_mpadmm.ct._volume import tasks
 
 STACK, ANGLES = small_stack(10), half_turn(12)
 
@@ -35,12 +35,12 @@ def test_threads_give_the_same_volume(tmp_path, expected):
 
 
 def test_failure_of_a_slice_is_raised_and_the_others_are_kept(tmp_path, monkeypatch):
-    def fail_on_the_last(sinogram, *args, **kwargs):
-        if np.array_equal(sinogram, STACK[-1]):
+    def fail_on_the_last(data, *args):
+        if np.array_equal(data.values, STACK[-1]):
             raise RuntimeError("the worker failed")
-        return solve_slice(sinogram, *args, **kwargs)
+        return solve(data, *args)
 
-    monkeypatch.setattr(_slices, "solve_slice", fail_on_the_last)
+    monkeypatch.setattr(tasks, "solve", fail_on_the_last)
     with ThreadPoolExecutor(1) as executor, pytest.raises(RuntimeError, match="worker failed"):
         ct.reconstruct_volume(STACK, ANGLES, tmp_path / "v.npy", executor=executor, **QUICK)
     assert len(list(tmp_path.glob("v.npy.partial/slice-*"))) == len(STACK) - 1

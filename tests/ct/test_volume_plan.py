@@ -8,21 +8,21 @@ import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial as partial_of
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scan_helpers import QUICK, disc_sinogram, half_turn, small_stack
+from scan_helpers import QUICK, disc_sinogram, half_turn, made_up_slice, small_stack
 from scipy.io import savemat
 
 from scico_mpadmm import __version__, ct
-from scico_mpadmm.ct._reconstruction import partial, slices
-from scico_mpadmm.ct._reconstruction.resume import describe_run
-from scico_mpadmm.ct._reconstruction.settings import Settings
-from scico_mpadmm.ct._scans.arrays import HeldArray
+from scico_mpadmm.ct._scans.storage.arrays import ArrayAtHand
+from scico_mpadmm.ct._slice.settings import GivenSettings
+from scico_mpadmm.ct._volume import store, tasks
+from scico_mpadmm.ct._volume.store import describe_run
 
 DISCS = [(2, -1, 18, 0.01), (10, 7, 6, 0.02), (-6, 3, 3, 0.03)]
 RELEASED = Path(__file__).with_name("released_run.partial")  # two slices, left by version 0.1.0
@@ -36,15 +36,12 @@ def calls(monkeypatch):
     """The arguments with which each slice is solved, by a stand-in that compiles nothing."""
     made = []
 
-    def record(sinogram, angles, settings, progress):
-        made.append({"sinogram": sinogram, "angles": angles, **settings.as_keywords()})
-        figures = dict.fromkeys((f.name for f in dataclasses.fields(ct.Reconstruction)), 1.0)
-        image = np.zeros((settings.size, settings.size))
-        own = {"image": image, "converged": True, "notes": ("Rings: fitted.",), "residual": None}
-        own |= dict.fromkeys(("rho_history", "residual_history"), np.ones((3, 2)))
-        return ct.Reconstruction(**figures | own | {"misfit": sinogram[0, 0]})
+    def record(data, angles, grid, settings, watch):
+        made.append({"sinogram": data.values, "angles": angles, **settings.as_keywords()})
+        figures = {"misfit": data.values[0, 0], "iterations": 1}
+        return [made_up_slice(settings.size, notes=("Rings: fitted.",), **figures)]
 
-    monkeypatch.setattr(slices, "solve_slice", record)
+    monkeypatch.setattr(tasks, "solve", record)
     return made
 
 
@@ -52,7 +49,7 @@ def test_settings_are_the_arguments_of_reconstruct_and_can_travel():
     parameters = inspect.signature(ct.reconstruct).parameters
     unstored = {"sinogram", "angles", "projector", "callback", "progress"}
     defaults = {name: p.default for name, p in parameters.items() if name not in unstored}
-    assert pickle.loads(pickle.dumps(Settings())).as_keywords() == defaults
+    assert vars(pickle.loads(pickle.dumps(GivenSettings()))) == defaults
 
 
 @pytest.mark.parametrize(
@@ -138,10 +135,13 @@ def test_bad_distances_of_a_file_are_named_and_can_be_replaced(tmp_path, calls, 
 
 def test_slices_are_binned_before_they_are_sent(tmp_path, calls):
     fan = {"source_distance": 100, "detector_distance": 200, "direction": 1}
+    sent = []
     with ThreadPoolExecutor(1) as executor:
+        submit = executor.submit
+        executor.submit = lambda solve: sent.append(solve.__self__) or submit(solve)
         options = {"binning": 4, "executor": executor, **fan}
         ct.reconstruct_volume(small_stack(1), half_turn(12), tmp_path / "v.npy", **options)
-    assert calls[0]["sinogram"].nbytes == small_stack(1).nbytes / 4
+    assert sent[0].sinograms.nbytes == small_stack(1).nbytes / 4
     assert (calls[0]["center"], calls[0]["detector_distance"]) == (2.5, 50)
 
 
@@ -153,8 +153,8 @@ def test_binning_first_gives_the_same_image(tmp_path):
 
 
 def test_open_dataset_that_is_compressed_by_views_is_read_once(tmp_path, calls, monkeypatch):
-    stack, sizes, read = small_stack(20), [], HeldArray._read
-    monkeypatch.setattr(HeldArray, "_read", lambda *a: sizes.append(len(a[1][0])) or read(*a))
+    stack, sizes, read = small_stack(20), [], ArrayAtHand._read
+    monkeypatch.setattr(ArrayAtHand, "_read", lambda *a: sizes.append(len(a[1][0])) or read(*a))
     with h5py.File(tmp_path / "s.h5", "w") as file:
         dataset = file.create_dataset("s", data=stack, chunks=(20, 1, 24), compression="gzip")
         ct.reconstruct_volume(dataset, half_turn(12), tmp_path / "v.npy", center="auto", tilt=0)
@@ -164,7 +164,7 @@ def test_open_dataset_that_is_compressed_by_views_is_read_once(tmp_path, calls, 
 
 @pytest.mark.parametrize("from_file", [False, True])
 def test_run_of_the_first_release_goes_on(tmp_path, calls, monkeypatch, from_file):
-    monkeypatch.setattr("scico_mpadmm.ct._reconstruction.resume.__version__", "9.0")
+    monkeypatch.setattr("scico_mpadmm.ct._volume.store.__version__", "9.0")
     shutil.copytree(RELEASED, tmp_path / "v.npy.partial")
     sinograms, angles = RELEASED_STACK, half_turn(12)
     if from_file:
@@ -184,15 +184,15 @@ def test_run_of_the_first_release_goes_on(tmp_path, calls, monkeypatch, from_fil
 
 @contextmanager
 def stopping_at_the_third_slice():
-    save = partial.PartialRun.save
+    save = store.PartialRun.save
 
-    def save_or_stop(run, index, fields):
-        if index == 2:
+    def save_or_stop(run, task, slices):
+        if task.slab.core.start == 2:
             raise KeyboardInterrupt
-        save(run, index, fields)
+        save(run, task, slices)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(partial.PartialRun, "save", save_or_stop)
+        patch.setattr(store.PartialRun, "save", save_or_stop)
         yield
 
 
@@ -203,9 +203,31 @@ def test_run_goes_on_with_what_it_had_inferred(tmp_path, calls, monkeypatch):
         ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center="auto")
     with pytest.raises(ValueError, match="tilt was"):
         ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center="auto", tilt=0)
-    monkeypatch.setattr("scico_mpadmm.ct._reconstruction.axis.fit_axis", None)
+    monkeypatch.setattr("scico_mpadmm.ct._slice.inference.fit_axis", None)
     ct.reconstruct_volume(stack, angles, tmp_path / "v.npy", center="auto")
     assert_allclose([call["center"] for call in calls], [29, 30, 31, 31, 32], atol=0.1)
+
+
+def test_an_axis_that_was_given_is_not_taken_for_one_that_is_to_be_found(tmp_path, calls):
+    run = partial(ct.reconstruct_volume, small_stack(4), half_turn(12), tmp_path / "v.npy")
+    with stopping_at_the_third_slice():
+        run(center=11.0)
+    with pytest.raises(ValueError, match="only one has center as 'auto'"):
+        run(center="auto")
+
+
+def test_a_slice_infers_and_warns_as_a_volume_does(tmp_path, calls, monkeypatch):
+    monkeypatch.setattr("scico_mpadmm.ct._slice.reconstruct.solve", lambda *_: [made_up_slice(4)])
+    angles = half_turn(20) / 3
+    sinogram = disc_sinogram(DISCS, angles, 64, distance=120)
+    fan = {"source_distance": 60, "detector_distance": 120, "center": "auto"}
+    with pytest.warns(UserWarning) as of_slice:
+        notes = ct.reconstruct(sinogram, angles, **fan).notes
+    with pytest.warns(UserWarning) as of_volume:
+        volume = ct.reconstruct_volume(sinogram, angles, tmp_path / "v.npy", **fan)
+    assert notes == volume.notes[:-1]
+    assert [str(w.message) for w in of_slice] == [str(w.message) for w in of_volume]
+    assert "--direction" in str(of_slice[0].message) and of_slice[0].filename == __file__
 
 
 def run_as_stored(folder):
@@ -258,7 +280,7 @@ def test_an_earlier_run_goes_on_with_the_dark_borders_and_the_angles_that_it_had
         def as_then(*args):
             return {k: v for k, v in describe_run(*args).items() if k != "centered"}
 
-        patch.setattr("scico_mpadmm.ct._reconstruction.run.describe_run", as_then)
+        patch.setattr("scico_mpadmm.ct._volume.store.describe_run", as_then)
         ct.reconstruct_volume(then, 1.01 * scan.angles, tmp_path / "v.npy", centered=False)
     assert np.isnan(scan[0][:, :4]).all()
     with pytest.warns(UserWarning, match="goes on with those"):
@@ -268,7 +290,7 @@ def test_an_earlier_run_goes_on_with_the_dark_borders_and_the_angles_that_it_had
 
 
 def test_a_run_goes_on_with_the_model_that_it_began_with(tmp_path, calls):
-    run = partial_of(ct.reconstruct_volume, small_stack(4), half_turn(12), tmp_path / "v.npy")
+    run = partial(ct.reconstruct_volume, small_stack(4), half_turn(12), tmp_path / "v.npy")
     with stopping_at_the_third_slice():
         run(centered=False)
     with pytest.raises(ValueError, match="centered was False, not True"):

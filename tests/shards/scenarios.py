@@ -27,16 +27,16 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 import scico.optimize  # noqa: E402
 import scipy.fft  # noqa: E402
-import sharded  # noqa: E402
 from scico import functional, linop, loss  # noqa: E402
 from scico.optimize import admm  # noqa: E402
-from sharded import noisy_ball, put  # noqa: E402
 
 from scico_mpadmm import ADMM, MulticonstraintADMM  # noqa: E402
 from scico_mpadmm._sharding import Layout, on_host  # noqa: E402
 from scico_mpadmm._steps import exchange  # noqa: E402
 from scico_mpadmm._steps.transforms import Transform, fft_on_shards, paired  # noqa: E402
 from scico_mpadmm.optimize import _shard_folder  # noqa: E402
+from simulations import sharded  # noqa: E402
+from simulations.sharded import noisy_ball, put  # noqa: E402
 
 VOLUME = 48, 48, 32  # large enough for the rule to keep sketches, and for probes to be hashed
 IMAGE = 24, 20

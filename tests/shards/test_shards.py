@@ -9,7 +9,8 @@ import tempfile
 from pathlib import Path
 
 import pytest
-import sharded
+
+from simulations import sharded
 
 HERE = Path(__file__).parent
 PROBLEMS = [problem.__name__ for problem in sharded.MAIN]
@@ -21,7 +22,7 @@ def started(scenario, *arguments, devices, processes):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={devices}"
-    paths = os.pathsep.join([str(Path(sharded.__file__).parent), os.environ.get("PYTHONPATH", "")])
+    paths = os.pathsep.join([str(HERE.parents[1]), os.environ.get("PYTHONPATH", "")])
     env = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu", "PYTHONPATH": paths}
     env |= {"PJRT_NPROC": "12", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     with tempfile.TemporaryDirectory() as folder:

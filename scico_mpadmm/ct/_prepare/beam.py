@@ -10,6 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
+from .._shapes import AnyShape, Sinogram, Sinograms
+from .gaps import noise_level
+
 _WORTH_LEVELLING = 0.02  # share of the object's contrast
 _DIMMEST_BEAM = 1.0  # the largest constant that is put down to flats taken in another beam
 
@@ -22,7 +25,7 @@ class _End(NamedTuple):
     clear: bool  # whether it is air throughout, too wide or too quiet to hide an object
 
 
-def air_levels(sinograms: NDArray, *, with_flats: bool) -> NDArray | None:
+def air_levels(sinograms: Sinograms, *, with_flats: bool) -> NDArray | None:
     """Return the line integral of the air in each view, if it is visible and not zero.
 
     Args:
@@ -52,7 +55,7 @@ def air_levels(sinograms: NDArray, *, with_flats: bool) -> NDArray | None:
     return levels if unharmed and any(end.clear for end in ends) else None
 
 
-def _cleaned(sinogram: NDArray) -> NDArray:
+def _cleaned(sinogram: Sinogram) -> NDArray:
     """Drop the dead bins, and fill other gaps from the same bin of the neighbouring views."""
     known = np.isfinite(sinogram)
     live = known.mean(axis=0) > 0.5
@@ -64,27 +67,22 @@ def _cleaned(sinogram: NDArray) -> NDArray:
     return filled
 
 
-def _range_of(values: NDArray) -> float:
+def _range_of(values: AnyShape) -> float:
     return float(np.ptp(np.percentile(values, [1, 99])))
 
 
-def _scatter(values: NDArray) -> float:
-    """Estimate the standard deviation of the noise from second differences on the last axis."""
-    return float(1.4826 / np.sqrt(6) * np.median(np.abs(np.diff(values, 2))))
-
-
-def _shows_object(sinogram: NDArray) -> bool:
+def _shows_object(sinogram: Sinogram) -> bool:
     """Tell whether the views, or their mean, vary along the detector by more than their noise."""
     versions = (sinogram - sinogram.mean(axis=1, keepdims=True), sinogram.mean(axis=0))
-    return any(_range_of(version) > 10 * _scatter(version) for version in versions)
+    return any(_range_of(version) > 10 * noise_level(version) for version in versions)
 
 
-def _ends_in_air(sinogram: NDArray, contrast: float, with_flats: bool) -> list[_End]:
+def _ends_in_air(sinogram: Sinogram, contrast: float, with_flats: bool) -> list[_End]:
     sides = (sinogram, sinogram[:, ::-1])
     ends = [end for side in sides if (end := _end_in_air(side, contrast))]
     # Air is at zero at some time in the scan, unless the flats had a brighter beam throughout.
     lowest = [float(np.nanpercentile(end.levels, 3)) for end in ends]
-    zero = 0.03 * contrast + _scatter(sinogram) / 2
+    zero = 0.03 * contrast + noise_level(sinogram) / 2
     near_zero = [end for end, level in zip(ends, lowest, strict=True) if level <= zero]
     if near_zero or not with_flats or len(ends) < 2:
         return near_zero
@@ -92,21 +90,21 @@ def _ends_in_air(sinogram: NDArray, contrast: float, with_flats: bool) -> list[_
     return ends if alike and not any(_may_thicken(side, contrast) for side in sides) else []
 
 
-def _end_in_air(side: NDArray, contrast: float) -> _End | None:
+def _end_in_air(side: Sinogram, contrast: float) -> _End | None:
     """Find the views in which the first bins are level, the lowest, and change all alike."""
     width = max(2, side.shape[1] // 32)
     bins = side[:, : 4 * width]
     shape = bins - np.median(bins[:, : 2 * width], axis=1, keepdims=True)
     pattern = np.median(shape, axis=0)  # the detector's stripes, and the beam's profile
     change = (bins - pattern).reshape(len(side), 4, width)
-    noise = _scatter((shape - pattern)[:, : 2 * width].T) * np.sqrt(2 / width)
+    noise = noise_level((shape - pattern)[:, : 2 * width], axis=0) * np.sqrt(2 / width)
     slopes = np.diff(np.median(change, axis=2), axis=1)
     level = np.abs(slopes) <= 0.003 * contrast + 4.5 * noise
     steps = np.diff(np.median(pattern.reshape(4, width), axis=1))
-    level &= np.abs(steps) <= 0.02 * contrast + 4.5 * _scatter(pattern) * np.sqrt(2 / width)
+    level &= np.abs(steps) <= 0.02 * contrast + 4.5 * noise_level(pattern) * np.sqrt(2 / width)
     levels = np.median(change[:, :2], axis=(1, 2))
     floor = np.percentile(side, 10, axis=1)
-    air = level[:, 0] & (levels <= floor + 0.1 * contrast + 4 * _scatter(side))
+    air = level[:, 0] & (levels <= floor + 0.1 * contrast + 4 * noise_level(side))
     if air.mean() < 0.5:
         return None
     quiet = noise < 0.002 * contrast
@@ -114,12 +112,12 @@ def _end_in_air(side: NDArray, contrast: float) -> _End | None:
     return _End(np.where(air, levels, np.nan), noise / 2, bool(clear))
 
 
-def _may_thicken(side: NDArray, contrast: float) -> bool:
+def _may_thicken(side: Sinogram, contrast: float) -> bool:
     """Tell whether the first bins rise, as those behind a wide object do, or noise may hide it."""
     width = max(3, side.shape[1] // 20)
     profile = side[:, : 2 * width].mean(axis=0)
     rise = profile[width:].mean() - profile[:width].mean()
-    error = 3 * _scatter(profile) * np.sqrt(2 / width) + 1e-6
+    error = 3 * noise_level(profile) * np.sqrt(2 / width) + 1e-6
     return bool(rise > error or rise + error > 0.02 * contrast)
 
 

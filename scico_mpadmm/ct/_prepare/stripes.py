@@ -5,13 +5,14 @@ on both sides of the axis alike, and its edges outlast a median filter.
 """
 
 import warnings
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from .._projectors.arc import covered_arc
+from .._shapes import PerBin, PerView, Sinogram
 
 _MOST_VIEWS, _FEWEST_VIEWS = 360, 8
 _PARTS = 3  # of the scan, which must agree on a stripe
@@ -36,7 +37,7 @@ class Stripes(NamedTuple):
     leeway: NDArray
 
 
-def find_stripes(sinogram: NDArray, angles: NDArray, center: float) -> Stripes:
+def find_stripes(sinogram: Sinogram, angles: PerView, center: float) -> Stripes:
     """Look for bins that stand out from their neighbours, the same way all through the scan.
 
     Args:
@@ -70,7 +71,7 @@ def find_stripes(sinogram: NDArray, angles: NDArray, center: float) -> Stripes:
     return Stripes(bool(present), np.where(lone, np.maximum(size, usual), leeway))
 
 
-def _usual_offset(parts: NDArray, center: float) -> tuple[float, bool]:
+def _usual_offset(parts: Annotated[NDArray, "parts bins"], center: float) -> tuple[float, bool]:
     """Return the size of the offsets that the `parts` of a scan share, and if it is significant.
 
     The parts are given by the steps between their bins.
@@ -103,52 +104,52 @@ def _usual_offset(parts: NDArray, center: float) -> tuple[float, bool]:
     return float(min(widest, 4 * finest)), any(sure)
 
 
-def _layers(steps: NDArray, center: float) -> NDArray:
+def _layers(steps: PerBin, center: float) -> NDArray:
     """Return the size of the fine pattern about each bin that its mirror image repeats."""
     detail = _scaled_detail(np.r_[0, np.cumsum(steps)][None], _WIDTHS[1])
     repeated = ndimage.median_filter((detail * _mirrored(detail, center))[0], _LAYERS_WIDTH)
     return np.sqrt(2 * np.maximum(repeated, 0))  # the median of a squared wave is half its peak
 
 
-def _mirrored(profiles: NDArray, center: float) -> NDArray:
+def _mirrored(profiles: Annotated[NDArray, "count bins"], center: float) -> NDArray:
     """Mirror each profile about the axis, with zeros where that leaves the detector."""
     shift = 2 * center - (profiles.shape[1] - 1)
     return np.array([ndimage.shift(profile[::-1], shift, order=5) for profile in profiles])
 
 
-def _scaled_detail(profiles: NDArray, width: float) -> NDArray:
+def _scaled_detail(profiles: Annotated[NDArray, "count bins"], width: float) -> NDArray:
     """Return the :func:`_detail`, in units of what independent offsets of size 1 give."""
     return _detail(profiles, width) / np.linalg.norm(_detail(np.eye(1, 101, 50), width))
 
 
-def _detail(profiles: NDArray, width: float) -> NDArray:
+def _detail(profiles: Annotated[NDArray, "count bins"], width: float) -> NDArray:
     """Keep what is about `width` bins wide, and nothing of a slope or an even curve."""
     for blur in (max(2 * width, 0.7),) * 2:
         profiles = profiles - ndimage.gaussian_filter1d(profiles, blur, mode="nearest")
     return ndimage.gaussian_filter1d(profiles, width, mode="nearest") if width else profiles
 
 
-def _median(values: NDArray) -> NDArray:
+def _median(values: Sinogram) -> NDArray:
     """Return the median over the views, and 0 for a dead bin."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         return np.nan_to_num(np.nanmedian(values, axis=0))
 
 
-def _peaks(steps: NDArray) -> NDArray:
+def _peaks(steps: PerBin) -> NDArray:
     """Return how far each bin of a profile stands out, given the `steps` between the bins."""
     profile = np.r_[0, np.cumsum(steps - ndimage.median_filter(steps, 9, mode="nearest"))]
     return profile - ndimage.median_filter(profile, 7, mode="nearest")
 
 
-def _edges(steps: NDArray, center: float) -> NDArray:
+def _edges(steps: PerBin, center: float) -> NDArray:
     """Return how sharply a profile without its stripes bends near each bin, on both sides."""
     profile = ndimage.median_filter(np.r_[0, np.cumsum(steps)], 3, mode="nearest")
     bend = np.diff(ndimage.gaussian_filter1d(np.pad(profile, 1, "edge"), 1.5), 2)
     return ndimage.maximum_filter1d(np.fmin(np.abs(bend), _across_axis(bend, center)), 5)
 
 
-def _across_axis(values: NDArray, center: float) -> NDArray:
+def _across_axis(values: PerBin, center: float) -> NDArray:
     """Return the most that the bins about each one's mirror image show of its sign, or else NaN."""
     mirror = np.rint(2 * center - np.arange(len(values))).astype(int)
     above, below = (ndimage.maximum_filter1d(sign * values, 5) for sign in (1, -1))

@@ -1,1 +1,5 @@
-"""The projectors, as SCICO operators."""
+"""The projectors, as SCICO operators.
+
+`parallel`, `fan` and `cone` each hold one. They share the checks in `base` and `lengths`, the
+`kernel_tools`, and the filter and the weights in `fbp`, which depend on the `arc` of the views.
+"""

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._shapes import PerView
+
 
 class Arc(NamedTuple):
     """The shortest arc that holds all the views. Everything is in radians."""
@@ -17,7 +19,7 @@ class Arc(NamedTuple):
     shares: NDArray  # of each view in the arc, which is half the way to either neighbour
 
 
-def covered_arc(angles: NDArray) -> Arc:
+def covered_arc(angles: PerView) -> Arc:
     """Find the arc of `angles` that are in any order, and may repeat or go round several times."""
     turned = np.asarray(angles, float) % (2 * np.pi)
     order = np.argsort(turned)

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from scico.linop import LinearOperator
 
 from ..._checks import integer, number
-from .filters import ramp_filtered
+from .fbp import ramp_filtered
 
 DEFAULT_SIDE = 0.5**0.5  # of a pixel, in bins, as in XRayTransform2D
 

@@ -1,6 +1,6 @@
-"""Scan files.
+"""From a file to a `Scan`.
 
-`formats` opens a file, by the module for its format, as `contents` whose `arrays` stay on disk.
-`angles`, `layout` and `fields` work out what the file leaves unsaid, and `scan` puts them together
-as a stack of `sinograms`.
+One of the `formats` opens a file as its `contents`: the `geometry` and the `angles` that it states,
+and arrays that stay in `storage`. `load` works out what is left unsaid, such as the `layout` and
+the `flats`, and returns a `scan`. Angles that come in a file of their own are read by `angle_text`.
 """

@@ -8,6 +8,8 @@ import unicodedata
 import numpy as np
 from numpy.typing import NDArray
 
+from .._shapes import Series
+
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _UNIT = re.compile(r"(?<=[\d.])\s*(°|deg(rees?)?\b|rad(ians?)?\b)", re.IGNORECASE)
 _UNIT_ONLY = re.compile(r"[(\[]?(°|deg(rees?)?|rad(ians?)?)[)\]]?", re.IGNORECASE)
@@ -177,7 +179,7 @@ def _number(field: str, line: int) -> float:
     return float(field.replace(",", "."))
 
 
-def _counts(column: NDArray) -> bool:
+def _counts(column: Series) -> bool:
     return column[0] in (0, 1) and bool(np.all(np.diff(column) == 1))
 
 

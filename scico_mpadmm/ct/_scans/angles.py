@@ -3,15 +3,16 @@
 import csv
 import os
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..._checks import warn
+from .._shapes import PerView
 from .angle_text import parse_angle_text
-from .arrays import UnusableFile, reading
+from .storage.arrays import UnusableFile, reading
 
 UNITS = ("degrees", "radians")
 _NUMBER = r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*"
@@ -53,10 +54,9 @@ class Angles:
         else:
             marked = unit is None and self.unit == "degrees" and not self.from_names
             if marked and np.ptp(values) <= _FULL_TURN:
-                warnings.warn(
+                warn(
                     f"The angles in {self.origin} are marked as degrees but span only "
-                    f"{np.ptp(values):.3g}. If they are radians, give angle_unit (--angle-unit).",
-                    stacklevel=3,
+                    f"{np.ptp(values):.3g}. If they are radians, give angle_unit (--angle-unit)."
                 )
             how = unit = unit or str(self.unit)
         if self.fills:
@@ -130,7 +130,7 @@ def _from_range(start: float, stop: float, step: float | None = None) -> Angles:
     return from_values(start + step * np.arange(np.ceil(count - 1e-6)), origin)
 
 
-def _infer_unit(values: NDArray, origin: str) -> str:
+def _infer_unit(values: PerView, origin: str) -> str:
     span = np.ptp(values)
     round_numbers = np.all(values == np.round(values))
     if len(values) > 2 and np.isclose(np.diff(values)[:, None], _GOLDEN_STEPS, 1e-3).any(1).all():

@@ -1,253 +1,179 @@
-"""Opening a scan, and inferring from a few of its rows what the file leaves unsaid."""
+"""A scan on disk, which is read a few rows at a time as sinograms of line integrals."""
 
-import os
-import warnings
-from dataclasses import replace
-from typing import Literal
+import operator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from ..._checks import flag
-from .._prepare.beam import air_levels
-from .._prepare.preprocess import finite_mean, line_integrals
-from .._prepare.turn import Turn, infer_turn
-from .._prepare.values import SURE, Unlit, find_unlit, score_as_counts
-from . import angles as angle_sources
-from .angles import HALF_TURN, Angles
-from .contents import Contents
-from .detector import part_of_detector
-from .fields import Fields, find_frames, replace_frames, some, without_blanks
-from .formats import open_contents, read_angles, split_source
-from .layout import find_axes, turns_about_rows
-from .lengths import describe
-from .reader import ScanFile
-from .sinograms import Scan
-from .stack import Stack, spread_over
-
-__all__ = ["Scan", "load_scan"]
-
-_SAMPLE_ROWS = 5
+from .._prepare.counts import Unlit, line_integrals
+from .flats import FlatsAndDarks
+from .geometry import Geometry, lengths_of
+from .storage.stack import RowReader, Stack
 
 
-def load_scan(
-    path: str | os.PathLike[str],
-    *,
-    dataset: str | None = None,
-    angles: str | os.PathLike[str] | ArrayLike | None = None,
-    angle_unit: Literal["degrees", "radians"] | None = None,
-    view_axis: int | None = None,
-    rotation_axis: Literal["vertical", "horizontal"] | None = None,
-    values: Literal["counts", "line-integrals"] | None = None,
-    flats: str | os.PathLike[str] | None = None,
-    darks: str | os.PathLike[str] | None = None,
-    level_beam: bool = True,
-    bins: slice | None = None,
-) -> Scan:
-    """Open a scan, leaving its measurements on disk until they are indexed.
+@dataclass(frozen=True, eq=False)
+class ScanFile:
+    """What all selections of a scan share.
 
-    What is not given is taken from the file or inferred, and :attr:`Scan.notes` says how. In
-    `angles`, `flats` and `darks`, ``"FILE::DATASET"`` names an array within a file.
-
-    Args:
-        path: A Data Exchange, NeXus, ``.mat``, ``.npy``, ``.npz`` or TIFF file, or a folder of
-            numbered TIFFs. With `dataset`, any HDF5 file.
-        dataset: Name of the scan's array in an HDF5, ``.mat`` or ``.npz`` file, or of its group in
-            a file that holds several scans. For a folder, how the names of its series begin.
-        angles: An array, a text or ``.npy`` file, or a range: ``"0:180"`` is divided evenly among
-            the views and ``"0:180:0.5"`` has a step. Neither includes its end. By default the
-            file's own angles, or else the even ones that the views show.
-        angle_unit: Unit of the angles. :attr:`Scan.angles` is in radians either way.
-        view_axis: Axis of the stored array that holds the views. The others are the frames' rows
-            and columns.
-        rotation_axis: How the rotation axis lies in the frames. If it is horizontal, the frames'
-            columns are the scan's rows.
-        values: Whether the file holds detector counts (or transmissions) or line integrals.
-        flats: File or folder of open-beam frames, in place of the scan's own.
-        darks: File or folder of frames with the beam off, in place of the scan's own.
-        level_beam: Whether to correct a beam that changes during the scan, where air shows it.
-        bins: The bins to keep, such as ``slice(20, 980)``. The others play no part in
-            inferring the values, the angles or the axis, and bins count from the first kept.
-
-    Raises:
-        OSError: If a file is missing or may not be read.
-        ValueError: If a file is damaged, unknown or ambiguous, or its parts do not fit together.
+    Attributes:
+        data: The measurements.
+        fields: The frames that normalise counts; ``None`` for line integrals.
+        unlit: The counts that had no beam; ``None`` for line integrals.
+        air: The level to take from each view, if the beam is levelled.
+        geometry: What the file states of its scanner.
+        angles_inferred: Whether the angles came from the views or from the names of files.
+        as_stored: The file with its flips and its unlit counts left in, if it has any. Runs that
+            earlier releases began read it so.
     """
-    _check_choice("angle_unit", angle_unit, *angle_sources.UNITS)
-    _check_choice("rotation_axis", rotation_axis, "vertical", "horizontal")
-    _check_choice("values", values, "counts", "line-integrals")
-    level_beam = flag("level_beam", level_beam)
-    if values == "line-integrals" and (flats is not None or darks is not None):
-        raise ValueError("flats and darks apply to counts, but values is 'line-integrals'.")
-    path, named = split_source(path)
-    contents = open_contents(path, dataset or named)
-    contents.require("data")
-    for role, source in (("flats", flats), ("darks", darks)):
-        if source is not None:
-            replace_frames(contents, role, source)
 
-    stated = _stated_angles(contents, angles)
-    axes, reason = find_axes(contents, stated, view_axis)
-    data = Stack(contents.data, (None, *axes)[-3:])
-    roles = () if values == "line-integrals" else ("flats", "darks")
-    frames = [find_frames(contents, role, data) for role in roles] or [None, None]
-    notes = list(contents.notes)
-    if _is_horizontal(contents, data, rotation_axis, notes):
-        data, frames = data.turned(), [stack and stack.turned() for stack in frames]
-    geometry, kept_rows, kept_bins = part_of_detector(contents, data, bins, notes)
-    stored = data, frames
-    data = data.within(kept_rows, kept_bins)
-    frames = [stack and stack.within(kept_rows, kept_bins) for stack in frames]
-    rows, views, width = data.shape
-    radians, angle_note = stated.in_radians(views, None if stated is HALF_TURN else angle_unit)
-
-    # Reading a sample now also shows up a codec that is not installed.
-    raw = data.read(spread_over(rows, _SAMPLE_ROWS))
-    counts, why = _holds_counts(contents, raw, values, any(frames))
-    unlit = find_unlit(raw, with_flats=frames[0] is not None) if counts else None
-    notes += _describe_unlit(unlit)
-    fields, sample, air = _normalised(data, frames, raw, unlit, level_beam, notes)
-    value_note = f"Values: line integrals{why}."
-    if fields is not None:
-        value_note = f"Values: counts{why}, normalised by {fields.description}."
-    if stated is HALF_TURN and (turn := infer_turn(finite_mean(sample, 0))):
-        radians, angle_note = turn.angles, _describe_turn(turn)
-
-    shape_note = (
-        f"Scan: {views} views of {width} bins in {some(rows, 'row')}. "
-        f"Axis {axes[-2]} holds the views, {reason}."
-    )
-    angles_inferred = stated is HALF_TURN or stated.from_names
-    file = ScanFile(data, fields, unlit, air, geometry, angles_inferred)
-    if bins is None and (
-        data.array is not stored[0].array or any(np.any(part) for part in unlit or ())
-    ):
-        file = replace(file, as_stored=_as_stored(file, *stored, level_beam))
-    return Scan(
-        path,
-        radians,
-        range(rows),
-        range(views),
-        notes=(shape_note, angle_note, value_note, *notes, *describe(geometry, rows)),
-        _file=file,
-    )
+    data: Stack
+    fields: FlatsAndDarks | None
+    unlit: Unlit | None
+    air: NDArray | None
+    geometry: Geometry
+    angles_inferred: bool
+    as_stored: "ScanFile | None" = None
 
 
-def _check_choice(name: str, value: object, first: str, second: str) -> None:
-    if value not in (None, first, second):
-        raise ValueError(f"{name} must be '{first}' or '{second}', not {value!r}.")
+class ScanReader:
+    """Reads the chosen `rows` and `views` of `file`."""
+
+    def __init__(self, file: ScanFile, rows: range, views: range) -> None:
+        self.file = file
+        self._views = views
+        self._data = RowReader(file.data, rows, views)
+        fields = file.fields or FlatsAndDarks()
+        self._flats = None if fields.flats is None else RowReader(fields.flats, rows)
+        self._darks = None if fields.darks is None else RowReader(fields.darks, rows)
+
+    def expect(self, at_a_time: int, folder: Path) -> None:
+        """Prepare for reading all rows, `at_a_time`, with temporary files in `folder`."""
+        for reader in (self._data, self._flats, self._darks):
+            if reader is not None:
+                reader.expect(at_a_time, folder)
+
+    def read(self, rows: range) -> NDArray:
+        """Read `rows` as ``float32`` line integrals, with NaN for what was not measured."""
+        block = self._data.read(rows)
+        if self.file.unlit is not None:
+            block = self.file.unlit.blank(block, self._views)
+        if self.file.fields is not None:
+            flats = None if self._flats is None else self._flats.read(rows)
+            darks = None if self._darks is None else self._darks.read(rows)
+            block = line_integrals(block, flats, darks)
+        if self.file.air is not None:
+            block = block - self.file.air[self._views, None]
+        return np.where(np.isfinite(block), block, np.nan).astype(np.float32)
 
 
-def _stated_angles(contents: Contents, angles: str | os.PathLike[str] | ArrayLike | None) -> Angles:
-    if angles is None:
-        contents.require("angles")
-        return contents.angles or HALF_TURN
-    if isinstance(angles, str):
-        path, dataset = split_source(angles)
-        if dataset and path.is_file():
-            return read_angles(path, dataset)
-    return angle_sources.from_argument(angles)
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A scan, as returned by :func:`load_scan`.
 
+    It is indexed like an array of (rows, views, bins): ``scan[3]`` is the sinogram of detector row
+    3, and ``scan[:8]`` a stack of eight. Each is read from disk when it is asked for, as
+    ``float32`` line integrals with NaN for the values that were not measured.
 
-def _is_horizontal(contents: Contents, data: Stack, given: str | None, notes: list[str]) -> bool:
-    if given == "horizontal" and data.shape[0] < 2:
-        raise ValueError(
-            f"rotation_axis (--rotation-axis) is 'horizontal', but {data.array.path} has one row."
-        )
-    if given is not None:
-        return given == "horizontal"
-    if contents.geometry.axis_offset is not None or not turns_about_rows(data):
-        return False
-    notes.append(
-        "Rotation axis: horizontal, since the frames' columns keep their sums and the rows do not. "
-        "Each column is a slice (see --rotation-axis)."
-    )
-    return True
-
-
-def _holds_counts(
-    contents: Contents, sample: NDArray, values: str | None, has_frames: bool
-) -> tuple[bool, str]:
-    """Tell whether the values are counts, and why in words that follow their name."""
-    if values is not None or has_frames:
-        return values != "line-integrals", ""
-    if contents.values is not None:
-        return contents.values == "counts", ", as the format has them"
-    score, matters = score_as_counts(sample, contents.counts)
-    if abs(score) >= SURE:
-        return score > 0, " (inferred)"
-    if matters:
-        warnings.warn(
-            f"The values may be counts or line integrals, and are taken as the "
-            f"{'former' if score > 0 else 'latter'}. If that is wrong, give values (--values).",
-            stacklevel=3,
-        )
-    return score > 0, " (assumed: give --values if that is wrong)"
-
-
-def _normalised(
-    data: Stack,
-    frames: list[Stack | None],
-    raw: NDArray,
-    unlit: Unlit | None,
-    level_beam: bool,
-    notes: list[str],
-) -> tuple[Fields | None, NDArray, NDArray | None]:
-    """Return the flats and darks, the `raw` sample as line integrals, and the level of its air.
-
-    The values are line integrals already if `unlit` is ``None``.
+    Attributes:
+        path: The file or folder.
+        angles: Angle of each view in radians.
+        rows: The detector rows of the file that are selected.
+        views: The views of the file that are selected.
+        notes: Sentences that say how the file was understood.
     """
-    fields = None
-    sample = raw
-    if unlit is not None:
-        sampled = spread_over(data.shape[0], _SAMPLE_ROWS)
-        fields = without_blanks(frames[0], frames[1], sampled, raw)
-        flats, darks = (stack.read(sampled) if stack else None for stack in fields[:2])
-        sample = line_integrals(unlit.blank(raw, range(data.shape[1])), flats, darks)
-    return fields, sample, _air_to_level(sample, fields, notes) if level_beam else None
+
+    path: Path
+    angles: NDArray = field(repr=False)
+    rows: range
+    views: range
+    notes: tuple[str, ...] = field(repr=False)
+    _file: ScanFile = field(repr=False)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of rows, views and bins."""
+        return len(self.rows), len(self.views), self._file.data.shape[2]
+
+    @property
+    def bin_size(self) -> float | None:
+        """The width of a bin, if the file states it: in millimetres, if it also states a unit."""
+        return self._file.geometry.bin_size
+
+    @property
+    def geometry(self) -> dict[str, float]:
+        """The arguments of :func:`reconstruct` for this scanner.
+
+        They are the lengths of the fan that the file states, or else ``centered=True``, which is
+        the model of a parallel beam that suits measured data.
+
+        Raises:
+            ValueError: If the file states a fan only in part.
+        """
+        return lengths_of(self._file.geometry, self.path, {}) or {"centered": True}
+
+    @cached_property
+    def _reader(self) -> ScanReader:
+        return ScanReader(self._file, self.rows, self.views)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, rows: int | slice) -> NDArray:
+        if not isinstance(rows, slice):
+            if not -len(self) <= operator.index(rows) < len(self):
+                raise IndexError(f"Row {rows} is not among the {len(self)} of the scan.")
+            return self[rows : rows + 1 or None][0]
+        return self._reader.read(_narrow(self.rows, rows, "rows"))
+
+    def select(self, *, rows: int | slice | None = None, views: slice | None = None) -> "Scan":
+        """Return a part of the scan, without reading it.
+
+        Args:
+            rows: One detector row, or a slice of them.
+            views: A slice of the views, such as ``slice(None, None, 9)`` for every ninth.
+        """
+        views = slice(None) if views is None else views
+        return replace(
+            self,
+            rows=_narrow(self.rows, slice(None) if rows is None else rows, "rows"),
+            views=_narrow(self.views, views, "views"),
+            angles=self.angles[views],
+        )
 
 
-def _as_stored(
-    file: ScanFile, data: Stack, frames: list[Stack | None], level_beam: bool
-) -> ScanFile:
-    """Return `file` with these stacks, which are not flipped back, and with no count left out."""
-    raw = data.read(spread_over(data.shape[0], _SAMPLE_ROWS))
-    unlit = file.unlit and Unlit(*map(np.zeros_like, file.unlit))
-    fields, _, air = _normalised(data, frames, raw, unlit, level_beam, [])
-    return replace(file, data=data, fields=fields, unlit=unlit, air=air)
+def reader_of(scan: Scan) -> ScanReader:
+    """Return the reader and the file behind `scan`, which are not for its users."""
+    return scan._reader  # noqa: SLF001 (the one way in, kept beside the class)
 
 
-def _describe_unlit(unlit: Unlit | None) -> list[str]:
-    notes = []
-    if unlit is not None and unlit.bins.any():
-        first, *_, last = np.flatnonzero(~unlit.bins)
-        notes.append(f"Borders: only bins {first} to {last} are used, as the others are dark.")
-    if unlit is not None and unlit.views.any():
-        notes.append(f"Beam off: in {some(unlit.views.sum(), 'view')}, which will not be used.")
-    return notes
+def stated_geometry(scan: Scan) -> Geometry:
+    """Return all that the file of `scan` states of its scanner."""
+    return reader_of(scan).file.geometry
 
 
-def _describe_turn(turn: Turn) -> str:
-    """Say which angles were inferred, and warn if they are in doubt."""
-    angles = f"0 to {np.rad2deg(turn.angles[-1]):.5g} degrees, {turn.words}"
-    if not turn.doubtful:
-        return f"Angles: {angles}, as the views show. Give --angles if that is wrong."
-    warnings.warn(
-        f"The scan states no angles, and its views leave them in doubt. They are taken as "
-        f"{angles}. If that is wrong, give angles (--angles).",
-        stacklevel=3,
-    )
-    return f"Angles: {angles}, which is a guess (see --angles)."
-
-
-def _air_to_level(sample: NDArray, fields: Fields | None, notes: list[str]) -> NDArray | None:
-    air = air_levels(sample, with_flats=fields is not None and fields.flats is not None)
-    # Values far beyond any attenuation are in a scale of their own, and tell nothing of a beam.
-    if air is None or np.abs(air).max() > 3:
+def length_unit(scan: Scan, bin_size: float | None) -> str | None:
+    """Return the unit of `bin_size`, if it is the one that the file of `scan` states."""
+    if bin_size is None or bin_size != scan.bin_size:
         return None
-    shares = " to ".join(dict.fromkeys(f"{np.exp(-level):.0%}" for level in (air.max(), air.min())))
-    notes.append(
-        f"Beam: the air shows {shares} of the open beam, so each view is levelled "
-        "(see --no-level-beam)."
-    )
-    return air
+    return stated_geometry(scan).unit
+
+
+def as_earlier_releases_read(scan: Scan, levelled: bool) -> Scan:
+    """Return `scan` as earlier releases read it, of which the first did not level the beam."""
+    file = reader_of(scan).file
+    file = file.as_stored or file
+    return replace(scan, _file=file if levelled else replace(file, air=None))
+
+
+def _narrow(available: range, part: int | slice, name: str) -> range:
+    chosen = available[part if isinstance(part, slice) else slice(part, part + 1 or None)]
+    if chosen.step < 0:
+        raise ValueError(f"The step of {name} must be positive.")
+    if not chosen:
+        raise ValueError(
+            f"None of the selected {name} is in the scan, which has 0 to {len(available) - 1}."
+        )
+    return chosen

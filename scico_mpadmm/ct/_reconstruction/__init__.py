@@ -1,1 +1,0 @@
-"""Reconstruction of slices and volumes, and their files."""

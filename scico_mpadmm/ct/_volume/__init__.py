@@ -1,0 +1,8 @@
+"""Many solves, from a stack of sinograms to a file.
+
+`reconstruct` reads rows from a `source`, and checks the `coupling` of its slices. It makes a
+`plan`, which cuts the volume into `slabs`: a slice that is solved by itself is a slab of one. The
+`run` solves a task of `tasks` for each, and keeps what is finished in the `store`, where `earlier`
+takes it up again, also from an older release. It ends with a `result`, the `output` file and a
+`picture`.
+"""

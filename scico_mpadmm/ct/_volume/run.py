@@ -1,0 +1,177 @@
+"""The stages of a volume's run, from its plan to its file."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+from ..._files import check_writable
+from .._shapes import Image
+from .._slice.result import Reconstruction
+from .output import check_space, describe_output, write_output
+from .plan import VolumePlan
+from .result import VolumeResult, blank_rows, summarise
+from .slabs import Slab
+from .source import Source
+from .store import PartialRun
+from .tasks import read_tasks, run_tasks
+
+_LOG = logging.getLogger(__package__)
+
+_BYTES_A_PIXEL = 4  # slices and outputs are float32
+_FEWEST_FOR_SECTIONS = 3  # slices; a section across fewer shows nothing
+_BAR_FORMAT = "{l_bar}{bar}| {n:.0f}/{total} slices [{elapsed}<{remaining}]"
+
+
+@dataclass(frozen=True, eq=False)
+class VolumeRun:
+    """A planned volume. Its methods are called once each, in their order."""
+
+    source: Source
+    plan: VolumePlan
+    store: PartialRun
+    output: Path
+
+    def begin(self) -> list[Slab]:
+        """Start the run or take it up again, and return the slabs that are left."""
+        plan, rows = self.plan, len(self.plan.rows)
+        self.store.check(plan)
+        slabs = plan.slabs()
+        # Room for the slices that are missing, and then for the volume beside them all.
+        images = rows + sum(len(slab.kept) for slab in slabs if not self.store.holds(slab))
+        check_space(self.output, images * _BYTES_A_PIXEL * plan.settings.size**2)
+        self.store.begin(plan)
+        _log(plan.notes)
+        stored = read_tasks(self.source, plan, list(filter(self.store.holds, slabs)))
+        done = {task.slab for task in stored if self.store.is_finished(task)}
+        if count := sum(len(slab.core) for slab in done):
+            _log([f"Going on from the {count} of {rows} slices in {self.store.folder}."])
+        return [slab for slab in slabs if slab not in done]
+
+    def solve(
+        self, slabs: list[Slab], executor: Executor | None, window: int, progress: bool | None
+    ) -> None:
+        """Solve the `slabs`, up to `window` at a time, and keep each once it is done."""
+        tasks = read_tasks(self.source, self.plan, slabs)
+        with (
+            closing(Bar(len(self.plan.rows), [len(slab.core) for slab in slabs], progress)) as bar,
+            closing(run_tasks(tasks, executor, window, bar.report)) as solved,
+        ):
+            for task, slices in solved:
+                self.store.save(task, slices)
+                bar.finish(len(task.slab.core))
+
+    def collect(self) -> VolumeResult:
+        """Return how the slices turned out, and give up a run in which all are blank."""
+        result = summarise(self._slices(), self.plan, self.output)
+        if blank_rows(result, self.plan).all():
+            self.store.discard()
+            raise ValueError(
+                "sinograms has no measured value: all are NaN, dead or at the dark level."
+            )
+        _log(result.notes[len(self.plan.notes) :])
+        return result
+
+    def write(self, result: VolumeResult, picture: Path | None, overwrite: bool) -> None:
+        """Put the slices together in the output, remove their folder, and draw them."""
+        measured = np.flatnonzero(~blank_rows(result, self.plan))
+        middle = int(measured[np.argmin(np.abs(measured - len(self.plan.rows) // 2))])
+        shown, cuts = [], []
+
+        def images() -> Iterator[Image]:
+            for index, one in enumerate(self._slices()):
+                if picture is not None:
+                    half = len(one.image) // 2
+                    cuts.append(np.stack([one.image[half], one.image[:, half]]))
+                if index == middle:
+                    shown.append(one)
+                yield one.image
+
+        record = describe_output(result, self.plan, self.source.scan)
+        folder = self.store.folder
+        write_output(
+            self.output, images(), result.shape, record, workspace=folder, overwrite=overwrite
+        )
+        self.store.discard()
+        if picture is not None:
+            check_writable(picture, overwrite)
+            self._draw(picture, shown[0], middle, np.stack(cuts, axis=1))
+
+    def _slices(self) -> Iterator[Reconstruction]:
+        """Yield each slice in turn, blended where slabs overlap."""
+        plan = self.plan
+        holders = defaultdict(list)
+        for slab in plan.slabs():
+            for index in slab.kept:
+                holders[index].append(slab)
+        loaded: dict[Slab, list[Reconstruction]] = {}
+        for index, near in sorted(holders.items()):
+            loaded = {slab: loaded.get(slab) or self.store.load(slab, plan) for slab in near}
+            versions = {slab: loaded[slab][slab.kept.index(index)] for slab in near}
+            own = next(versions[slab] for slab in near if index in slab.core)
+            if plan.coupling is not None:
+                shares = [plan.grid(plan.coupling).share(slab, index) for slab in near]
+                images = [one.image for one in versions.values()]
+                own = replace(own, image=np.average(images, 0, shares))
+            yield own
+
+    def _draw(
+        self, path: Path, shown: Reconstruction, index: int, cuts: Annotated[NDArray, "2 slices x"]
+    ) -> None:
+        from .picture import Sections, save_picture  # Matplotlib is slow to import
+
+        plan = self.plan
+        title = f"Row {plan.rows[index]}: {len(plan.angles)} views, axis at bin {shown.center:.2f}"
+        height = (plan.coupling or self.source.geometry).row_height
+        aspect = height * plan.rows.step / plan.settings.binning / shown.pixel_size
+        sections = Sections(cuts, aspect) if len(plan.rows) >= _FEWEST_FOR_SECTIONS else None
+        save_picture(path, shown, f"{title}, TV weight {shown.tv_weight:.3g}", sections)
+
+
+class Bar:
+    """Shows how many of the `total` slices are done, and the time that is left.
+
+    Args:
+        total: Number of slices in the volume.
+        waiting: Number of slices in each task that is still to be solved, in their order.
+        shown: Whether to show the bar; ``None`` for only on a terminal.
+    """
+
+    def __init__(self, total: int, waiting: list[int], shown: bool | None) -> None:
+        self._waiting = iter(waiting)
+        self._current = next(self._waiting, 0)
+        self._done = total - sum(waiting)
+        hidden = None if shown is None else not shown
+        self._bar = tqdm(
+            total=total, initial=self._done, disable=hidden, bar_format=_BAR_FORMAT, smoothing=0
+        )
+
+    def report(self, share: float) -> None:
+        """Note that about this `share` is done of the first task that is not finished."""
+        self._move_to(self._done + share * self._current)
+
+    def finish(self, slices: int) -> None:
+        """Note that a task with so many `slices` is finished."""
+        self._done += slices
+        self._current = next(self._waiting, 0)
+        self._move_to(self._done)
+
+    def close(self) -> None:
+        """Leave the bar as it is."""
+        self._bar.close()
+
+    def _move_to(self, slices: float) -> None:
+        self._bar.update(max(slices - self._bar.n, 0))
+
+
+def _log(notes: Iterable[str]) -> None:
+    for note in notes:
+        _LOG.info("%s", note)
