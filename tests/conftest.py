@@ -1,14 +1,20 @@
 """Fixtures that the whole test suite shares."""
 
+import gc
 import os
 
 import jax
 import matplotlib
 import pytest
+from threadpoolctl import threadpool_limits
 
 matplotlib.use("agg")
 
 SOLVER = "steps", "core", "tracing", "adapt", "planning", "optimize"
+
+# The workers have a core each, on which the idle threads of another's BLAS would spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for SciPy's, which is yet to be loaded
+threadpool_limits(1, "blas")
 
 # The tests are mostly compilation, which these halve. The examples run with XLA's defaults. XLA
 # aborts on a flag that it does not know, so they are set only for versions known to have them.
@@ -29,12 +35,47 @@ def own_cache_folder(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True, scope="session")
+def shared_programs(tmp_path_factory):
+    """Let a run's workers compile each program only once between them. No run helps the next."""
+    own = tmp_path_factory.getbasetemp()
+    of_run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    jax.config.update("jax_compilation_cache_dir", str(of_run / "programs"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(autouse=True)
+def rare_collections():
+    """Tracing makes many objects, which Python's collector need not go through so often."""
+    gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def frozen_caches():
+    """Keep the collector from going through JAX's caches again and again."""
+    yield
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def quick_compilation(request):
-    """Optimise no machine code in the solver's tests, whose problems are too small to gain."""
-    jax.config.update("jax_disable_most_optimizations", request.path.parent.name in SOLVER)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    """Optimise no machine code, unless a test has problems that are large enough to gain."""
+    is_large = request.node.get_closest_marker("optimized") is not None
+    if request.node.get_closest_marker("long"):
+        is_large |= request.path.parent.name not in SOLVER
+    jax.config.update("jax_disable_most_optimizations", not is_large)
+
+
+@pytest.fixture
+def unsolved(monkeypatch):
+    """Put a stand-in in the place of the solver of a volume's slices."""
+    from scan_helpers import made_up_slice
+
+    def solve(data, angles, grid, settings, watch):
+        return [made_up_slice(settings.size)]
+
+    monkeypatch.setattr("scico_mpadmm.ct._volume.tasks.solve", solve)
 
 
 @pytest.fixture

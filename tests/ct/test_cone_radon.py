@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 
 from scico_mpadmm import ADMM, ct
@@ -50,12 +51,22 @@ def test_the_middle_plane_is_a_fan():
 
 @pytest.mark.parametrize(
     ("shape", "angles", "distance", "det_shape", "dx"),
-    [
-        ((7, 21, 18), ANY, 40, (9, 50), 1.1),
-        ((12, 21, 18), np.arange(8) * np.pi / 4, 15.3, (30, 90), 1.1),  # a source that grazes it
-        ((1, 1, 13), [0.1], 1e6, (1, 2), 3.0),
-        ((5, 19, 23), [2.0, 4.9], 300, (4, 3), (1.0, 0.2, 0.3)),
-    ],
+    quick(
+        [
+            ((7, 21, 18), ANY, 40, (9, 50), 1.1),
+            (
+                (12, 21, 18),
+                np.arange(8) * np.pi / 4,
+                15.3,
+                (30, 90),
+                1.1,
+            ),  # a source that grazes it
+            ((1, 1, 13), [0.1], 1e6, (1, 2), 3.0),
+            ((5, 19, 23), [2.0, 4.9], 300, (4, 3), (1.0, 0.2, 0.3)),
+        ],
+        0,
+        1,
+    ),
 )
 def test_exact_adjoint_in_double_precision(shape, angles, distance, det_shape, dx, x64):
     A = ct.ConeRadon(shape, angles, distance, distance, det_shape, dx=dx, input_dtype=float)

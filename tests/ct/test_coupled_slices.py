@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import small_problems as sp
-from scan_helpers import SCANS, disc_sinogram, needs_scans, write_cil_cone
+from scan_helpers import SCANS, disc_sinogram, half_turn, needs_scans, small_stack, write_cil_cone
 from scico import linop
 
 from scico_mpadmm import ct
@@ -29,6 +29,33 @@ def test_each_row_is_projected_about_its_own_axis():
     A = about_axes(build, centers, 32)
     wanted = np.concatenate([bumps(center, 32) for center in centers])
     assert sp.distance(A(np.ones(A.input_shape, np.float32)), wanted) < 0.015
+
+
+@pytest.mark.optimized
+def test_a_small_cone_in_slabs_beats_feldkamp(tmp_path):
+    angles = np.arange(9) * 2 * np.pi / 9
+    rod = [el.Ellipsoid((0, 0, 0), (99, 0.7, 0.6), 0.4), el.Ellipsoid((1, 0.2, 0), (0.4,) * 3, 1)]
+    views = el.line_integrals(rod, angles, 120, (32, 16))
+    cone = {"beam": "cone", "source_distance": 120, "detector_distance": 120, "direction": 1}
+    result = ct.reconstruct_volume(views, angles, tmp_path / "v.npy", slab_size=28, **cone)
+    assert "in 2 overlapping slabs" in result.notes[1] and result.converged.all()
+    z, x, y = (np.mgrid[:128, :64, :64].T - [63.5, 31.5, 31.5]).T / 32
+    fine = 0.4 * (np.hypot(x / 0.7, y / 0.6) < 1) + ((z - 1) ** 2 + (x - 0.2) ** 2 + y**2 < 0.16)
+    truth = fine.reshape(32, 4, 16, 4, 16, 4).mean(axis=(1, 3, 5))
+    feldkamp = ct.ConeRadon(truth.shape, angles, 120, 120, (32, 16), dx=1.0).fbp(views)
+    assert sp.distance(np.load(result.path), truth) < 0.7 * sp.distance(feldkamp, truth)
+
+
+def test_coupled_slices_share_what_each_cannot_show(tmp_path):
+    """Every other row has lost two thirds of its views."""
+    views = np.repeat(small_stack(1), 6, axis=0)
+    wanted = ct.reconstruct(views[0], half_turn(12), centered=True).image
+    views[1::2, 4:] = np.nan
+    with pytest.warns(UserWarning, match="were not measured"):
+        together, apart = (
+            volume(tmp_path, views, half_turn(12), couple_slices=c)[3] for c in (True, False)
+        )
+    assert sp.distance(together, wanted) < 0.5 * sp.distance(apart, wanted)
 
 
 @pytest.mark.long

@@ -3,6 +3,7 @@
 import ellipses as el
 import numpy as np
 import pytest
+from marks import quick
 from scan_helpers import SCANS, needs_scans, write_exchange
 
 from scico_mpadmm import ct
@@ -84,7 +85,14 @@ def test_what_the_views_leave_open_is_warned_of_with_its_option(tmp_path):
 @needs_scans
 @pytest.mark.parametrize(
     ("name", "last", "center"),
-    [("vB_XZ.tif", 749, 578.7), ("sino_0010.tif", 179.5, 554.8), ("neutron_half205.tif", 360, 40)],
+    quick(
+        [
+            ("vB_XZ.tif", 749, 578.7),
+            ("sino_0010.tif", 179.5, 554.8),
+            ("neutron_half205.tif", 360, 40),
+        ],
+        2,
+    ),
 )
 def test_measured_scans_that_state_nothing(name, last, center):
     scan = ct.load_scan(SCANS / name)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from marks import quick
 from scan_helpers import TOOTH, ellipse_sinogram, half_turn, needs_tooth
 from scico.linop.xray import XRayTransform2D
 
@@ -54,7 +55,7 @@ def test_within_half_a_bin_from_twenty_views(fault):
         assert error_on_random_scan(seed, lambda _: half_turn(20), FAULTS[fault]) < 0.5
 
 
-@pytest.mark.parametrize("kind", ANGLES)
+@pytest.mark.parametrize("kind", quick(ANGLES, 0))
 def test_any_angles_despite_outliers(kind):
     for seed in range(3):
         assert error_on_random_scan(seed, ANGLES[kind], with_outliers) < 0.5

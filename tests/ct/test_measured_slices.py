@@ -39,6 +39,12 @@ def test_a_clean_scan_is_left_alone(clean):
     np.testing.assert_allclose(clean.residual, clean.sinogram - A(clean.image), atol=1e-5)
 
 
+def test_rings_are_removed_from_a_small_slice(clean):
+    on, off = (ct.reconstruct(striped(clean.sinogram, 0), HALF, rings=r) for r in ("auto", False))
+    assert "stripes" in on.notes[0] and off.notes == ()
+    assert 2.5 * el.error(on.image, clean.image) < el.error(off.image, clean.image)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_rings_fall_fourfold(seed):

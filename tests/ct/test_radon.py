@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import small_problems as sp
+from marks import quick
 from scico.linop.xray import XRayTransform2D
 
 from scico_mpadmm import ct
@@ -15,12 +16,16 @@ ANY = np.random.default_rng(0).uniform(-7, 7, 9)
 @pytest.mark.filterwarnings("ignore:A projected pixel")
 @pytest.mark.parametrize(
     ("shape", "angles", "geometry"),
-    [
-        ((256, 256), HALF_TURN, {}),
-        ((20, 47), ANY, {"dx": 1.0, "det_count": 30, "y0": -11.3}),
-        ((33, 17), np.arange(8) * np.pi / 4, {"dx": (0.3, 0.9), "x0": (-3.0, 2.0)}),
-        ((16, 16), np.zeros(1), {"dx": 1.0}),
-    ],
+    quick(
+        [
+            ((256, 256), HALF_TURN, {}),
+            ((20, 47), ANY, {"dx": 1.0, "det_count": 30, "y0": -11.3}),
+            ((33, 17), np.arange(8) * np.pi / 4, {"dx": (0.3, 0.9), "x0": (-3.0, 2.0)}),
+            ((16, 16), np.zeros(1), {"dx": 1.0}),
+        ],
+        0,
+        1,
+    ),
 )
 def test_equals_scicos(shape, angles, geometry):
     ours, theirs = ct.Radon(shape, angles, **geometry), XRayTransform2D(shape, angles, **geometry)

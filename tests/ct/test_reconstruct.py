@@ -24,6 +24,7 @@ def scan(views=12, seed=0):
 
 
 @pytest.mark.skipif(not STAR.exists(), reason="the reference data are not beside the checkout")
+@pytest.mark.optimized
 def test_the_papers_problem():
     data = np.load(STAR)
     result = ct.reconstruct(data["sinogram"], data["angles"], size=256, pixel_size=0.5**0.5)

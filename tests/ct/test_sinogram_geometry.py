@@ -3,6 +3,7 @@
 import ellipses as el
 import numpy as np
 import pytest
+from marks import quick
 
 from scico_mpadmm import ct
 from scico_mpadmm.ct._prepare.axis.center import estimate_centers, find_direction, fit_axis
@@ -48,7 +49,7 @@ def test_a_disc_that_swings_out_and_back_has_made_half_a_turn():
 
 @pytest.mark.parametrize(
     ("views", "endpoint", "noise"),
-    [(91, False, 0), (31, True, 0), (91, True, 0.01), (90, False, 0.01)],
+    quick([(91, False, 0), (31, True, 0), (91, True, 0.01), (90, False, 0.01)], 1, 2),
 )
 def test_the_end_point_of_a_disc_by_its_path_or_else_by_a_round_step(views, endpoint, noise):
     angles = el.arc(views, 180, endpoint)
@@ -73,7 +74,9 @@ def test_no_turn_is_claimed_without_evidence(sinogram):
     assert turn is None or turn.doubtful
 
 
-@pytest.mark.parametrize(("views", "degrees"), [(60, 280), (100, 200), (150, 750), (97, 500)])
+@pytest.mark.parametrize(
+    ("views", "degrees"), quick([(60, 280), (100, 200), (150, 750), (97, 500)], 0, 2)
+)
 def test_views_that_come_again_show_any_range(views, degrees):
     angles = el.arc(views, degrees)
     found, _, doubtful = infer_turn(noisy(el.scan(INSIDE, angles, BINS, 50.2)))
@@ -88,7 +91,9 @@ def test_an_axis_near_the_end_of_the_detector(center, distance):
     assert ct.find_center(sinogram, angles, **fan) == pytest.approx(center, abs=0.25)
 
 
-@pytest.mark.parametrize(("degrees", "direction"), [(360, 1), (360, -1), (220, 1), (220, -1)])
+@pytest.mark.parametrize(
+    ("degrees", "direction"), quick([(360, 1), (360, -1), (220, 1), (220, -1)], 0, 3)
+)
 def test_the_axis_and_direction_of_a_fan(degrees, direction):
     angles = el.arc(21, degrees)
     sinogram = ct.salt_and_pepper(el.scan(INSIDE, direction * angles, BINS, 50.3, 160), 0.05)

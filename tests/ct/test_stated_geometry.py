@@ -63,7 +63,7 @@ def test_bad_bins(tmp_path, bins):
         ct.load_scan(nxtomo(tmp_path), bins=bins)
 
 
-def test_the_command_crops(tmp_path, capsys):
+def test_the_command_crops(tmp_path, capsys, unsolved):
     options = "--bins", "6:36", "--row", "0", "--maxiter", "2", "--tol", "0"
     main(["reconstruct", str(nxtomo(tmp_path)), "-o", str(tmp_path / "v.npy"), *options])
     assert np.load(tmp_path / "v.npy").shape == (30, 30)
@@ -86,8 +86,7 @@ def test_the_samples_pixel_size_counts_for_more_than_the_cameras(tmp_path, sourc
 
 
 @pytest.mark.parametrize(("wide", "expected"), [(True, 25), (False, 21)])
-@pytest.mark.long
-def test_a_stated_axis_is_taken_unless_the_views_show_another(tmp_path, wide, expected):
+def test_a_stated_axis_is_taken_unless_the_views_show_another(tmp_path, unsolved, wide, expected):
     angles = ANGLES * 2 / 3
     discs = [(0, 0, 40 if wide else 12, 0.005), (5, 2, 4, 0.02)]
     frames = 1000 * np.exp(-disc_sinogram(discs, angles, 40, expected))[:, None]
@@ -163,8 +162,7 @@ def test_an_angle_table_with_line_breaks_in_quoted_cells(tmp_path, end):
 
 
 @pytest.mark.parametrize("offset", [-400.0, 400.0])
-@pytest.mark.long
-def test_a_stated_axis_off_the_detector_is_passed_over(tmp_path, offset):
+def test_a_stated_axis_off_the_detector_is_passed_over(tmp_path, unsolved, offset):
     scan = ct.load_scan(nxtomo(tmp_path, fields={f"{DETECTOR}/estimated_cor_from_motor": offset}))
     options = {"center": "auto", "maxiter": 2, "tol": 0}
     result = ct.reconstruct_volume(scan, scan.angles, tmp_path / "v.npy", **options)

@@ -1,5 +1,6 @@
 """Volumes: their files, and going on after a stop."""
 
+import gc
 import json
 import shutil
 import subprocess
@@ -97,7 +98,9 @@ def test_further_slices_compile_nothing(tmp_path, expected, caplog):
 
 
 def test_memory_does_not_grow_with_the_slices(tmp_path, monkeypatch):
-    monkeypatch.setattr(tasks, "own_grid", lambda *_: None)
+    for name in ("measure", "own_grid"):
+        monkeypatch.setattr(tasks, name, lambda *_: None)
+    gc.set_threshold(700)  # Python's own, as garbage would count
     monkeypatch.setattr(tasks, "solve", lambda *_: [made_up_slice(200, np.float32(0))])
 
     def peak(rows):

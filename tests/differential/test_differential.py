@@ -5,14 +5,14 @@ import pytest
 from differential import comparison
 from differential.draws import Script, describe
 from differential.own_draws import own_script
+from marks import quick
 
 #: Draws on which a penalty can run away: the multipliers vanish, and the only constraint is idle
 #: while f is singular.
 RUNAWAYS = 62, 120
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("seed", [*range(36), *RUNAWAYS])
+@pytest.mark.parametrize("seed", quick([*range(36), *RUNAWAYS], 0))
 def test_a_random_script(seed):
     if seed % 20 == 19:
         jax.clear_caches()  # no two draws share a program, and a process can hold only so many
@@ -26,9 +26,7 @@ def test_a_random_script(seed):
     assert outcome.at_10 <= comparison.PROMISED, report
 
 
-@pytest.mark.parametrize(
-    "seed", [2, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(12) if seed != 2)]
-)
+@pytest.mark.parametrize("seed", quick(range(12), 2))
 def test_a_random_script_with_the_users_own_parts(seed):
     outcome = comparison.outcome(own_script(seed))
     assert outcome.same_minimizer and not outcome.fault, outcome

@@ -10,6 +10,7 @@ import own_parts as own
 import pytest
 import scico.optimize
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -26,12 +27,16 @@ def assert_same_run(a, b):
 
 @pytest.mark.parametrize(
     ("make", "penalty"),
-    [
-        (sp.lasso, "auto"),
-        (sp.blocks, "auto"),
-        (sp.blocks, "mpbbs"),
-        (lambda: sp.without_f(ct.PreconditionedCGSolver()), "srb"),
-    ],
+    quick(
+        [
+            (sp.lasso, "auto"),
+            (sp.blocks, "auto"),
+            (sp.blocks, "mpbbs"),
+            (lambda: sp.without_f(ct.PreconditionedCGSolver()), "srb"),
+        ],
+        0,
+        1,
+    ),
 )
 def test_resuming_from_any_iteration(make, penalty, tmp_path):
     settings = {"rho_list": 30.0, "penalty": penalty, "maxiter": 12}

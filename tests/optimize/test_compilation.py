@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scico.optimize
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -142,6 +143,7 @@ def test_a_new_loss_scale_reaches_a_direct_solver(make):
     assert sp.distance(solver.solve(), ADMM(**fresh, maxiter=300).solve()) < 1e-3
 
 
+@pytest.mark.long
 def test_a_prox_that_keeps_needing_another_program_runs_as_plain_python():
     class Repeated(functional.L1Norm):
         count = 1
@@ -188,6 +190,7 @@ def test_an_operator_in_numpy():
         ADMM(**sp.shrinkage() | {"C_list": [C]}, jit=True).solve()
 
 
+@pytest.mark.long
 def test_a_functional_that_builds_operators_on_first_use():
     def problem():
         g = 0.2 * functional.IsotropicTVNorm()
@@ -200,7 +203,7 @@ def test_a_functional_that_builds_operators_on_first_use():
     assert np.isfinite(solver.g_list[0].prox(solver.x, 1.0)).all()
 
 
-@pytest.mark.parametrize("penalty", ["auto", "mpbbs"])
+@pytest.mark.parametrize("penalty", quick(["auto", "mpbbs"], 1))
 def test_uncompiled_gives_the_same(penalty, x64):
     settings = {"rho_list": 50, "maxiter": 12, "penalty": penalty, "per_row": False}
     # With a tiny weight the multipliers stand still, and MpBBS takes its rho from their round-off.

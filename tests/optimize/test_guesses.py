@@ -7,13 +7,14 @@ import pytest
 import scico.numpy as snp
 import scico.optimize
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
 from scico_mpadmm import ADMM, ConvergenceWarning
 
 
-@pytest.mark.parametrize("shape", [(20, 20), (6,)], ids=["probed", "tabulated"])
+@pytest.mark.parametrize("shape", quick([(20, 20), (6,)], 0), ids=["probed", "tabulated"])
 def test_an_operator_that_is_linear_over_the_reals_only(shape):
     y = sp.draw(0, shape, np.complex64)
     C = linop.LinearOperator(
@@ -23,6 +24,7 @@ def test_an_operator_that_is_linear_over_the_reals_only(shape):
     assert sp.distance(x, jnp.maximum(y.real, 0) + 1j * y.imag) < 1e-4
 
 
+@pytest.mark.long
 def test_a_small_term_beside_a_large_diagonal():
     shape = 18, 18
     mask = 1000 * jnp.float32(sp.draw(0, shape) > 0.5)
@@ -36,7 +38,9 @@ def test_a_small_term_beside_a_large_diagonal():
     assert sp.distance(solver.solve(), right) < 1e-2
 
 
-@pytest.mark.parametrize("step", [None, admm.LinearSubproblemSolver, admm.MatrixSubproblemSolver])
+@pytest.mark.parametrize(
+    "step", quick([None, admm.LinearSubproblemSolver, admm.MatrixSubproblemSolver], 0)
+)
 def test_a_matrix_that_acts_on_several_columns(step):
     Q, Y = np.linalg.qr(sp.draw(0, (12, 8)))[0], sp.draw(1, (12, 5))
     f = loss.SquaredL2Loss(Y, linop.MatrixOperator(jnp.asarray(Q), input_cols=5))
@@ -44,7 +48,7 @@ def test_a_matrix_that_acts_on_several_columns(step):
     assert sp.distance(ADMM(**problem).solve(), sp.soft(Q.T @ Y, 0.5)) < 1e-4
 
 
-@pytest.mark.parametrize("singular", [False, True])
+@pytest.mark.parametrize("singular", quick([False, True], 1))
 def test_a_traced_matrix_with_unpenalised_columns(singular):
     A = sp.draw(0, (10, 20)).at[:, 0].set(1)
     if singular:  # a second intercept, and a column that nothing sees
@@ -58,6 +62,7 @@ def test_a_traced_matrix_with_unpenalised_columns(singular):
     assert sp.distance(jax.jit(predict)(A), predict(A)) < 1e-3
 
 
+@pytest.mark.long
 def test_a_prox_that_mixes_blocks_keeps_one_penalty():
     class Pairs(functional.Functional):
         has_eval = has_prox = True
@@ -94,7 +99,9 @@ def test_an_adjoint_that_scico_would_not_use_is_not_trusted():
     assert sp.distance(ADMM(loss.SquaredL2Loss(y, A), [g], [C]).solve(), right) < 1e-4
 
 
-@pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit], ids=["plain", "jit"])
+@pytest.mark.parametrize(
+    "transform", quick([lambda solve: solve, jax.jit], 0), ids=["plain", "jit"]
+)
 def test_a_complex_diagonal_stack_gets_its_true_adjoint(transform):
     """SCICO's only transposes, and its CG then solves other equations."""
     diagonals, y = sp.draw(0, (2, 6), np.complex64), sp.draw(1, (2, 6), np.complex64)
@@ -108,6 +115,7 @@ def test_a_complex_diagonal_stack_gets_its_true_adjoint(transform):
     assert sp.distance(transform(solve)(diagonals), right) < 1e-3
 
 
+@pytest.mark.long
 def test_a_solver_that_does_not_fit_leads_where_it_does_in_scico():
     def run(kind):
         problem = sp.deblur()
@@ -118,6 +126,7 @@ def test_a_solver_that_does_not_fit_leads_where_it_does_in_scico():
         assert sp.distance(run(ADMM), run(scico.optimize.ADMM)) < 1e-4
 
 
+@pytest.mark.long
 def test_a_nuclear_norm_beside_ffts():
     """XLA would hand LAPACK's column-major arrays on to an FFT, which refuses them."""
     y, kernel = sp.draw(0, (20, 18)), jnp.array([[1.0, 0.3], [0.2, 0.1]])

@@ -223,6 +223,7 @@ def test_a_rule_that_fails_by_its_memory_fails_again_from_the_same_state():
     assert_equal(solver.x, ADMM(**sp.shrinkage(), rho_list=1.0, penalty="fixed", maxiter=5).solve())
 
 
+@pytest.mark.long
 def test_an_operator_whose_callback_fails_loses_nothing():
     broken = []
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -44,7 +45,7 @@ def test_the_loop_on_a_volume_needs_little_beside_the_state(blurred, volumes):
     assert fresh < volumes * solver.x.nbytes
 
 
-@pytest.mark.parametrize("shape", [(2_000_003,), (700_001, 3), (3, 700_001)])
+@pytest.mark.parametrize(("shape",), quick([((2_000_003,),), ((700_001, 3),), ((3, 700_001),)], 1))
 def test_long_sums_keep_their_precision(shape):
     """Added one by one, two million tenths come to 2% too much."""
     y = np.full(shape, 0.1, np.float32)

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import scico.optimize
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -161,7 +162,8 @@ class WithSetup(nn.Module):
         return sum(parts)
 
 
-@pytest.mark.parametrize("kind", [Compact, WithSetup])
+@pytest.mark.parametrize("kind", quick([Compact, WithSetup], 0))
+@pytest.mark.long
 def test_a_flax_module_is_compiled_and_differentiated(kind):
     net = kind()
     params = net.init(jax.random.key(0), jnp.ones(12))
@@ -202,6 +204,7 @@ def test_a_pickled_solver_goes_on_alike_and_saves_its_state(tmp_path):
     ],
     ids=["nans", "infs", "dtypes", "ranks"],
 )
+@pytest.mark.long
 def test_jaxs_checks_pass_a_sound_solve(check):
     y = sp.draw(0, (12,))
 

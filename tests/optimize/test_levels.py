@@ -59,6 +59,7 @@ def test_in_float64_rho_and_the_number_of_iterations_stay_the_same(make, x64):
 
 
 @pytest.mark.parametrize("level", [30, 300, 1000])
+@pytest.mark.long
 def test_in_float32_the_result_is_no_worse_than_scicos(level):
     def objective(kind):
         problem = deblurring(level, np.float32, admm.CircularConvolveSolver())

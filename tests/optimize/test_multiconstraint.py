@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scico.optimize
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -37,7 +38,9 @@ def opaque(M):
     return linop.LinearOperator(M.shape[1], eval_fn=lambda v: M @ v, input_dtype=M.dtype)
 
 
-@pytest.mark.parametrize("form", ["blocks", "rows", "complex rows", "operators", "relaxed"])
+@pytest.mark.parametrize(
+    "form", quick(["blocks", "rows", "complex rows", "operators", "relaxed"], 0, 1)
+)
 def test_reaches_the_kkt_point(form):
     data = Q, q, R, r, A, B, c = quadratics(dtype=complex if "complex" in form else float)
     parts = [halves(A), halves(B), halves(c)]
@@ -82,7 +85,7 @@ def test_per_constraint_rho_is_standard_admm_on_scaled_constraints():
         assert sp.distance(np.array(multi.rho_list) * multi.u_list[0], beta * y) < 1e-10
 
 
-@pytest.mark.parametrize("penalty", ["sra", "bbs"])
+@pytest.mark.parametrize("penalty", quick(["sra", "bbs"], 0))
 def test_a_single_parameter_rule_obeys_the_same_equivalence(penalty):
     Q, q, R, r, A, B, c = quadratics()
     beta, f, g = np.logspace(-1, 1, 6), Quadratic(Q, q), Quadratic(R, r)
@@ -95,7 +98,7 @@ def test_a_single_parameter_rule_obeys_the_same_equivalence(penalty):
 
 @pytest.mark.parametrize(
     ("A", "B", "per_row"),
-    [(3, -3, False), (2 * np.eye(12), -2 * np.eye(12), True), ([1, 2], [-1, -2], False)],
+    quick([(3, -3, False), (2 * np.eye(12), -2 * np.eye(12), True), ([1, 2], [-1, -2], False)], 0),
 )
 def test_multiples_of_the_identity_use_the_prox(A, B, per_row):
     y = sp.draw(0, (12,), float)
@@ -116,6 +119,7 @@ def test_ten_thousand_rows_are_one_vector():
     assert solver.history()[-1].Rho_Max == solver.rho_history[-1].max()
 
 
+@pytest.mark.long
 def test_a_step_that_needs_a_solver():
     _, _, _, _, A, B, c = quadratics()
     f, smooth = 0.5 * functional.SquaredL2Norm(), functional.HuberNorm(100.0)  # quadratic here
@@ -131,6 +135,7 @@ def test_a_step_that_needs_a_solver():
     assert sp.distance(MulticonstraintADMM(f, smooth, A, B, c, maxiter=60).solve(), x) < 1e-3
 
 
+@pytest.mark.long
 def test_a_users_solver_sees_an_admm_x_step():
     Q, q, R, r, A, B, c = data = quadratics()
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -43,6 +44,7 @@ def test_an_affine_constraint_is_differentiated():
     np.testing.assert_allclose(solver.solve(), sp.soft(y + 0.3, 0.5) - 0.3, atol=1e-3)
 
 
+@pytest.mark.long
 def test_an_affine_operator_is_named_to_a_solver_that_needs_a_linear_one():
     f, g_list = loss.SquaredL2Loss(sp.draw(0, (SIZE,)), plus(0.3)), [functional.L1Norm()]
     with pytest.warns(UserWarning, match=r"f\.A is not linear"):
@@ -53,7 +55,7 @@ def test_an_affine_operator_is_named_to_a_solver_that_needs_a_linear_one():
         ADMM(f, g_list, [IDENTITY], subproblem_solver=ct.PreconditionedCGSolver()).solve()
 
 
-@pytest.mark.parametrize("A", [IDENTITY, linop.Diagonal(jnp.ones(SIZE))])
+@pytest.mark.parametrize("A", quick([IDENTITY, linop.Diagonal(jnp.ones(SIZE))], 0))
 def test_frames_are_fitted_by_one_x(A):
     frames = sp.draw(0, (3, SIZE))
     x = ADMM(loss.SquaredL2Loss(frames, A), [0.6 * functional.L1Norm()], [IDENTITY]).solve()

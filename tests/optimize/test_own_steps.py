@@ -150,6 +150,7 @@ def test_an_x_step_that_follows_rho_adapts():
 
 
 @pytest.mark.parametrize("language", ["numpy", long("callback")])
+@pytest.mark.long
 def test_a_prox_is_called_only_at_about_the_size_of_the_data(language):
     peaks = []
 

@@ -173,6 +173,7 @@ def edges():
         pytest.param(poisson, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.long
 def test_without_jit_the_plan_and_the_iterates_are_the_same(make):
     fast, slow = (ADMM(**make(), jit=jit, maxiter=5) for jit in ("auto", False))
     assert sp.distance(slow.solve(), fast.solve()) < 1e-4 and slow.plan == fast.plan

@@ -137,6 +137,7 @@ def test_it_converges_says_so_and_stays(optimizer, precision):
 
 
 @pytest.mark.filterwarnings("ignore::scico_mpadmm.ConvergenceWarning")
+@pytest.mark.long
 def test_iterates_that_explode_under_a_fixed_penalty_are_not_called_converged():
     for seed in (157, 296):
         solver, error = random_solver(MulticonstraintADMM, seed, penalty="fixed")
@@ -144,6 +145,7 @@ def test_iterates_that_explode_under_a_fixed_penalty_are_not_called_converged():
 
 
 @pytest.mark.filterwarnings("ignore::scico_mpadmm.ConvergenceWarning")
+@pytest.mark.long
 def test_a_converged_run_keeps_its_constraints_in_the_users_units():
     for seed in range(1, 30, 2):  # those whose rows are in different units
         solver, error = random_solver(ADMM, seed)

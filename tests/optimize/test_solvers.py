@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scico.optimize
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -33,8 +34,8 @@ def ones(problem):
     return [1.0] * len(problem["g_list"])
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_fixed_equals_scico_and_adaptive_reaches_its_minimizer(case):
+@pytest.mark.parametrize("case", quick(CASES, 0, 4, 6, 9, 12))
+def test_fixed_equals_scico(case):
     settings = {"rho_list": ones(CASES[case]()), "alpha": 1.4, "maxiter": 8}
     stock = scico.optimize.ADMM(**CASES[case](), **settings)
     ours = ADMM(**CASES[case](), **settings, penalty="fixed")
@@ -47,16 +48,20 @@ def test_fixed_equals_scico_and_adaptive_reaches_its_minimizer(case):
         mine, theirs = (getattr(solver.history(True), column) for solver in (ours, stock))
         np.testing.assert_allclose(mine, np.array(theirs), rtol=2e-3)
 
-    if case == "jax cg":  # which stock SCICO compiles anew in every iteration
-        stock = scico.optimize.ADMM(**CASES["scico cg"](), **settings)
-    for _ in range(200):
+
+@pytest.mark.parametrize("case", quick(CASES, 0, 4, 6, 12))
+def test_adaptive_reaches_scicos_minimizer(case):
+    settings = {"rho_list": ones(CASES[case]()), "alpha": 1.4}
+    # Stock SCICO compiles JAX's CG anew in every iteration.
+    stock = scico.optimize.ADMM(**CASES[case.replace("jax", "scico")](), **settings)
+    for _ in range(208):
         stock.step()
     adaptive = ADMM(**CASES[case](), **settings | {"rho_list": 300.0, "maxiter": 200})
     assert sp.distance(adaptive.solve(), stock.x) < 1e-3
     assert adaptive.rho_history.min() < 30
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.parametrize("dtype", quick([np.float32, np.complex64], 0))
 def test_generic_solver(dtype, compilations):
     settings = {"rho_list": [1.0, 2.0], "maxiter": 3}
     stock = scico.optimize.ADMM(**sp.lasso(admm.GenericSubproblemSolver(), dtype), **settings)
@@ -83,7 +88,7 @@ def test_generic_solver_takes_block_arrays():
     )
 
 
-@pytest.mark.parametrize("make", [sp.lasso, sp.deblur])
+@pytest.mark.parametrize("make", quick([sp.lasso, sp.deblur], 0))
 def test_double_precision(make, x64):
     stock = scico.optimize.ADMM(**make(dtype=np.float64), rho_list=[3.0, 0.7], maxiter=15)
     ours = ADMM(**make(dtype=np.float64), rho_list=[3.0, 0.7], maxiter=15, penalty="fixed")
@@ -133,6 +138,7 @@ def test_the_additions_of_scicos_next_release(name):
     assert solver.compiled
 
 
+@pytest.mark.long
 def test_the_preconditioned_solver_takes_a_subclass_of_the_zero_functional():
     class Nothing(functional.ZeroFunctional):
         pass

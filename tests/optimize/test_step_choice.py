@@ -8,6 +8,7 @@ import pytest
 import scico.numpy as snp
 import scico.optimize
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.linop.xray import XRayTransform2D, XRayTransform3D
 from scico.optimize import admm
@@ -43,18 +44,23 @@ def coils():
     return with_tv(linop.LinearOperator((20, 20), eval_fn=measure, input_dtype=np.complex64))
 
 
-@pytest.mark.parametrize(
-    ("make", "step"),
-    [
-        (sp.shrinkage, "a division"),
-        (lambda: sp.deblur(dtype=np.complex64), "FFTs, as the normal equations are circulant"),
-        (sp.sparse_coding, "sum of convolutions"),
-        (lambda: sp.lasso(rows=8), "triangular factors"),
-        (sp.blocks, "triangular factors"),
-        (masked, "preconditioned CG"),
-    ],
-)
+STRUCTURES = [
+    (sp.shrinkage, "a division"),
+    (lambda: sp.deblur(dtype=np.complex64), "FFTs, as the normal equations are circulant"),
+    (sp.sparse_coding, "sum of convolutions"),
+    (lambda: sp.lasso(rows=8), "triangular factors"),
+    (sp.blocks, "triangular factors"),
+    (masked, "preconditioned CG"),
+]
+
+
+@pytest.mark.parametrize(("make", "step"), STRUCTURES)
 def test_the_structure_chooses_the_step(make, step):
+    assert step in ADMM(**make() | {"subproblem_solver": None}).plan
+
+
+@pytest.mark.parametrize(("make", "step"), quick(STRUCTURES, 0, 2, 3))
+def test_the_chosen_step_reaches_scicos_minimizer(make, step):
     solver = ADMM(**make() | {"subproblem_solver": None}, maxiter=200)
     assert sp.distance(solver.solve(), stock_answer(make(), count=1000)) < 2e-3
     assert step in solver.plan and solver.compiled
@@ -124,13 +130,22 @@ def projector(**options):
     return XRayTransform2D((20, 20), np.linspace(0, np.pi, 7, endpoint=False), **options)
 
 
+def stacked_projectors():
+    return linop.VerticalStack([projector(), 0.5 * projector() @ linop.Diagonal(jnp.tri(20) + 1)])
+
+
 def test_scicos_projector_runs_on_our_kernels_inside_a_stack_and_a_composition():
-    A = linop.VerticalStack([projector(), 0.5 * projector() @ linop.Diagonal(jnp.tri(20) + 1)])
-    fast = ADMM(**with_tv(A, 2.0), maxiter=300)
-    assert "faster kernels: for f.A, the adjoint of f.A" in fast.plan
-    assert sp.distance(fast.solve(), stock_answer(with_tv(A, 2.0), 20.0)) < 3e-3
+    A = stacked_projectors()
+    assert "faster kernels: for f.A, the adjoint of f.A" in ADMM(**with_tv(A)).plan
     for settings in ({"substitute": False}, {"penalty": "mpsra"}):
         assert "faster" not in ADMM(**with_tv(A), **settings).plan
+
+
+@pytest.mark.long
+def test_our_kernels_reach_the_minimizer_of_scicos_projector():
+    A = stacked_projectors()
+    fast = ADMM(**with_tv(A, 2.0), maxiter=300)
+    assert sp.distance(fast.solve(), stock_answer(with_tv(A, 2.0), 20.0)) < 3e-3
 
 
 @pytest.mark.filterwarnings("ignore:.*projected pixel")
@@ -138,6 +153,7 @@ def test_a_projector_that_differs_from_ours_is_left_alone():
     assert "faster" not in ADMM(**with_tv(projector(dx=1.5))).plan
 
 
+@pytest.mark.long
 def test_the_projector_in_three_dimensions_is_compiled():
     angles = np.array([[0.0], [0.7], [1.9]])
     matrices = XRayTransform3D.matrices_from_euler_angles((11, 3, 4), (13, 7), "X", angles)
@@ -174,6 +190,7 @@ def test_an_x_step_that_fails_is_named():
     assert not solver.converged
 
 
+@pytest.mark.long
 def test_an_approximate_prox_keeps_a_penalty_at_which_it_is_accurate():
     y = jnp.tri(24) + 0.4 * sp.draw(0, (24, 24))
     g = 0.4 * functional.IsotropicTVNorm(circular=True, input_shape=y.shape)
@@ -184,6 +201,7 @@ def test_an_approximate_prox_keeps_a_penalty_at_which_it_is_accurate():
     assert costs[1] < 1.02 * costs[0]
 
 
+@pytest.mark.long
 def test_a_complex_kernel_on_a_real_image():
     A = linop.CircularConvolve(jnp.array([[1 + 0.5j, 0.2], [0.1j, 0.3]]), (6, 6))
     f, C = loss.SquaredL2Loss(A(jnp.tri(6)), A), linop.Identity((6, 6))
@@ -206,6 +224,7 @@ def test_a_subclass_of_a_loss_is_not_taken_for_its_parent():
     assert sp.distance(MulticonstraintADMM(Ridge(y), None, np.tri(4), -1).solve(), y / 11) < 1e-3
 
 
+@pytest.mark.long
 def test_a_functional_that_raises_outside_its_domain():
     class Barrier(functional.Functional):
         has_eval = has_prox = True
@@ -247,7 +266,9 @@ def test_a_bad_option_is_named(option):
         ADMM(**sp.shrinkage(), **option)
 
 
-@pytest.mark.parametrize(("shape", "dtype"), [((8, 9), "f4"), ((9, 8), "f4"), ((8, 9), "c8")])
+@pytest.mark.parametrize(
+    ("shape", "dtype"), quick([((8, 9), "f4"), ((9, 8), "f4"), ((8, 9), "c8")], 0)
+)
 def test_a_deconvolution_has_its_objective_from_the_spectrum(shape, dtype):
     A = linop.CircularConvolve(sp.draw(0, (3, 3), dtype), shape, input_dtype=dtype)
     f = loss.SquaredL2Loss(sp.draw(1, shape, dtype), A, scale=0.7)
@@ -260,7 +281,7 @@ def test_a_deconvolution_has_its_objective_from_the_spectrum(shape, dtype):
     assert solver.history()[-1].Objective == pytest.approx(right, rel=1e-5)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.parametrize("dtype", quick([np.float32, np.complex64], 0))
 def test_a_loss_with_a_convolution_can_be_split_off(dtype):
     """Its step is plain CG, whose operator JAX transposes."""
     shape = 18, 17  # too many unknowns for a matrix

@@ -9,6 +9,7 @@ import pytest
 import scico.numpy as snp
 import scico.optimize
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -42,7 +43,7 @@ def test_jit_with_everything_traced():
     assert sp.distance(x, plain[0]) < 1e-4 and converged and abs(count - plain[2]) <= 1
 
 
-@pytest.mark.parametrize("append", [None, 0])
+@pytest.mark.parametrize("append", quick([None, 0], 0))
 def test_each_member_of_a_batch_has_its_own_penalty_and_stop(append):
     y, weights = jnp.tri(8) + 0.1 * sp.draw(0, (8, 8)), jnp.array([0.02, 0.1, 0.5])
 
@@ -75,6 +76,7 @@ def test_a_fixed_penalty_has_scicos_gradients():
 
 
 @pytest.mark.parametrize("settings", [{"tol": 1e-5}, {"penalty": "fixed", "rho_list": 1.0}])
+@pytest.mark.long
 def test_block_arrays(settings):
     shape = (5,), (2, 3)
     y = snp.blockarray([sp.draw(i, block) for i, block in enumerate(shape)])
@@ -88,6 +90,7 @@ def test_block_arrays(settings):
     assert jax.jit(jax.grad(cost))(0.3) == pytest.approx(right, rel=1e-3)
 
 
+@pytest.mark.long
 def test_steps_of_auto_can_be_differentiated():
     def cost(weight):
         solver = ADMM(**sp.shrinkage(weight=weight))
@@ -155,6 +158,7 @@ def test_the_general_form_against_its_optimality_conditions(x64):
     assert max(map(sp.distance, got, right)) < 1e-5
 
 
+@pytest.mark.long
 def test_a_smooth_loss_in_closed_form(x64):
     def solve(counts, weight):
         g, C = weight * functional.L1Norm(), linop.Identity((4,), np.float64)
@@ -179,6 +183,7 @@ def test_a_second_derivative_of_the_minimizer_is_refused_by_name(outer, inner):
         jax.eval_shape(outer(jax.jit(inner(lambda t: shrunk(t, tol=1e-5)))), 0.0)
 
 
+@pytest.mark.long
 def test_the_second_derivative_of_fixed_iterations():
     second = jax.jacfwd(jax.grad(lambda t: shrunk(t, penalty="fixed", rho_list=1.0, maxiter=30)))
     assert second(0.0) == pytest.approx(6 * 3 * 4**2 / 5**5, rel=1e-3)

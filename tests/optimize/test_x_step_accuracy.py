@@ -7,6 +7,7 @@ import pytest
 import scico.optimize
 import scipy.special
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.linop.xray.abel import AbelTransform
 from scico.optimize import admm
@@ -38,7 +39,7 @@ def script(A, g, C, rho, **cg):
 
 @pytest.mark.parametrize(
     ("make", "weight", "rho"),
-    [(coded_lines, 1e-5, 3e-3), (lambda: AbelTransform(SHAPE), 0.02, 0.3)],
+    quick([(coded_lines, 1e-5, 3e-3), (lambda: AbelTransform(SHAPE), 0.02, 0.3)], 1),
 )
 def test_an_ill_conditioned_script_ends_no_higher_than_in_scico(make, weight, rho):
     A, g, D = make(), weight * functional.L1Norm(), linop.FiniteDifference(SHAPE, append=0)
@@ -62,6 +63,7 @@ def test_a_denoiser_gets_the_users_tolerance_and_the_true_residual_is_reported()
         assert solver.subproblem_solver.info["rel_res"] == pytest.approx(residual, rel=0.05)
 
 
+@pytest.mark.long
 def test_a_preconditioner_that_does_harm_is_dropped():
     """A projection has two eigenvalues, so plain CG needs few steps, and a guess spoils that."""
     rows = np.linalg.qr(np.asarray(sp.draw(0, (400, 40))) * np.geomspace(1, 1e-3, 400)[:, None])[0]
@@ -91,6 +93,7 @@ def test_a_direction_that_no_term_sees_is_left_alone():
     assert abs(ADMM(f, [0.3 * functional.L1Norm()], [D], maxiter=1000).solve().mean()) < 0.01
 
 
+@pytest.mark.long
 def test_success_is_false_where_the_steps_ran_out():
     gains = jnp.geomspace(1, 1e4, 400).reshape(SHAPE)
     A = linop.LinearOperator(SHAPE, eval_fn=lambda x: jnp.fft.ifft2(gains * jnp.fft.fft2(x)).real)
@@ -113,7 +116,7 @@ class Counts(functional.Functional):
         return jnp.sum(x - self.y * jnp.log(x))
 
 
-@pytest.mark.parametrize("kind", [lambda y: loss.PoissonLoss(y, scale=1.0), Counts])
+@pytest.mark.parametrize("kind", quick([lambda y: loss.PoissonLoss(y, scale=1.0), Counts], 0))
 def test_a_minimizer_on_the_edge_of_the_domain(kind):
     """With zero counts, and no constraint that keeps x from being negative."""
     y, centre = jnp.array([3.0, 0, 1, 0, 0, 7]), jnp.array([1.0, -2, -1, 0.5, 3, 2])
@@ -123,6 +126,7 @@ def test_a_minimizer_on_the_edge_of_the_domain(kind):
     assert sp.distance(x, right) < 1e-3 and solver.converged and np.isfinite(solver.f(x))
 
 
+@pytest.mark.long
 def test_counts_through_an_operator_that_is_differentiated_in_reverse_only():
     double = jax.custom_vjp(lambda x: 2 * x)
     double.defvjp(lambda x: (2 * x, None), lambda _, y: (2 * y,))
@@ -131,6 +135,7 @@ def test_counts_through_an_operator_that_is_differentiated_in_reverse_only():
     assert sp.distance(solver.solve(), y / 3) < 1e-3
 
 
+@pytest.mark.long
 def test_a_minimizer_whose_elements_differ_by_many_decades():
     class Entropy(functional.Functional):
         has_eval, has_prox = True, False
@@ -144,6 +149,7 @@ def test_a_minimizer_whose_elements_differ_by_many_decades():
     np.testing.assert_allclose(solver.solve(), right, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_a_logarithm_that_is_not_always_used_bounds_nothing():
     class Piecewise(functional.Functional):
         has_eval, has_prox = True, False
@@ -170,6 +176,7 @@ def test_an_edge_that_cannot_be_passed_is_reported():
     assert not solver.subproblem_solver.info["success"]
 
 
+@pytest.mark.long
 def test_the_smooth_step_never_goes_uphill():
     """From a start next to the edge, and with a first step thousands of times too long."""
     y, x0 = jnp.array([70.0, 40, 60, 5]), jnp.array([0.005, 1, 2, 0.3])
@@ -178,6 +185,7 @@ def test_the_smooth_step_never_goes_uphill():
     assert sp.distance(solver.solve(), y) < 1e-2
 
 
+@pytest.mark.long
 def test_steps_of_cg_can_be_differentiated_in_reverse():
     y, C = sp.draw(0, (300,)), 2.0 * linop.Reshape((300,), (20, 15))
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -17,6 +18,7 @@ def run(problem, **settings):
     return solver
 
 
+@pytest.mark.long
 def test_a_constraint_that_is_never_active():
     problem = ip.nonnegative_deblur(background=0.5)
     solver = run(problem, maxiter=1000)
@@ -70,7 +72,8 @@ def test_an_x_step_that_has_stopped():
     assert np.all(np.diff(solver.rho_history[:, 0]) <= 0)
 
 
-@pytest.mark.parametrize("start", [1e-6, 1e6])
+@pytest.mark.parametrize("start", quick([1e-6, 1e6], 1))
+@pytest.mark.optimized
 def test_l1_tv_from_far_off(start):
     problem = ip.l1_tv_denoise()
     tuned = {"rho_list": [11.0, 9.0], "penalty": "fixed"}  # the best that a search finds
@@ -85,7 +88,9 @@ def test_a_lasso_whose_solution_is_zero():
     assert np.all(solver.rho_history < 1e7) and len(set(solver.rho_history[100:, 0])) == 1
 
 
-@pytest.mark.parametrize("build", [ip.nonnegative_deblur, ip.l1_tv_denoise, ip.nonnegative_lasso])
+@pytest.mark.parametrize(
+    "build", quick([ip.nonnegative_deblur, ip.l1_tv_denoise, ip.nonnegative_lasso], 0)
+)
 def test_the_start_and_the_iterates_do_not_depend_on_units(build):
     problem, data = build(), 2.0**10
     plain = run(ip.in_units(problem, 1.0, [1.0, 1.0]), maxiter=30)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 
 from scico_mpadmm import ADMM, ConvergenceWarning
@@ -117,6 +118,7 @@ def test_where_the_data_lie_does_not_matter(kind, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.long
 def test_a_constraints_units_do_not_matter_where_no_scale_can_be_read(seed):
     def in_units(terms, units):
         pairs = zip(terms, units, strict=True)
@@ -154,6 +156,7 @@ def test_a_scale_that_is_missing_is_learnt_from_the_run(seed):
 
 
 @pytest.mark.parametrize("rho", [1e6, 1e9])
+@pytest.mark.long
 def test_a_start_so_stiff_that_no_move_registers(rho):
     x0, right = jnp.full(SHAPE, 200.0), minimizer(photons, 0)
     near, stiff = (iterations(photons(0), right, rho_list=r, x0=x0) for r in (3e-3, rho))
@@ -173,7 +176,7 @@ SIGNS = (lambda z: 0.0), (lambda v, t: jnp.where(v > 0, 1.0, -1.0))
 
 
 @pytest.mark.parametrize(
-    "g", [0.2 * functional.L0Norm(), Hidden(*HARD), Hidden(*LARGEST), Hidden(*SIGNS)]
+    "g", quick([0.2 * functional.L0Norm(), Hidden(*HARD), Hidden(*LARGEST), Hidden(*SIGNS)], 0, 1)
 )
 @pytest.mark.filterwarnings("ignore::scico_mpadmm.ConvergenceWarning")
 def test_a_non_convex_term_keeps_its_penalty_unless_it_is_given_bounds(g):

@@ -71,6 +71,7 @@ def answers(*moves):
     return factors
 
 
+@pytest.mark.long
 def test_a_reversal_is_weaker_than_the_same_evidence_after_none():
     level, rise, fall = (0.1, 0.1), (0.3, 0.1), (0.1, 0.3)
     fresh, reversed_ = (answers(*2 * [before], *2 * [fall])[-1] for before in (level, rise))

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import quick
 from scico import linop, loss
 from scico.optimize.admm import MatrixSubproblemSolver
 
@@ -35,7 +36,7 @@ def test_complex_quads_in_the_general_form(rule):
 
 
 # SRB is left out: it uses the size of z itself, which the substitution changes.
-@pytest.mark.parametrize("rule", [rule for rule in COMPLEX_QUADS if rule != "srb"])
+@pytest.mark.parametrize("rule", quick([rule for rule in COMPLEX_QUADS if rule != "srb"], 5))
 def test_complex_quads_in_scicos_form(rule):
     """With z' = c - z the constraints are x_j = z'_j, and z = 0 is z' = c, which x0 = c gives."""
     p = complex_quadratic()
@@ -59,6 +60,7 @@ def test_complex_quads_in_scicos_form(rule):
     assert as_printed(solver.solve(), p) == COMPLEX_QUADS[rule]
 
 
+@pytest.mark.long
 def test_multiparameter_rules_win_a_thousandfold_on_badly_scaled_constraints():
     problems = [scaled_quadratic(2, seed) for seed in range(10)]
     error = {

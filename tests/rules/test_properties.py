@@ -7,6 +7,7 @@ import small_problems as sp
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from marks import quick
 
 from scico_mpadmm import ADMM, MulticonstraintADMM, Quadratic, rules
 
@@ -34,7 +35,7 @@ def solve(Q, q, R, r, A, B, c, rho, **options):
 
 
 @pytest.mark.parametrize(
-    ("penalty", "derived"), [("mpsra", 0), ("mpbbs", 0), ("auto", 0), ("auto", 1)]
+    ("penalty", "derived"), quick([("mpsra", 0), ("mpbbs", 0), ("auto", 0), ("auto", 1)], 0, 2)
 )
 @seeded
 @given(seed=seeds, scales=st.tuples(*[factors] * 5), rho=st.tuples(factors, factors))

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import small_problems as sp
+from marks import quick
 from scico import linop
 
 from scico_mpadmm._adapt.reader import Reader
@@ -21,12 +22,16 @@ def convolves(function, *args):
 
 @pytest.mark.parametrize(
     ("shape", "kernel", "mode", "dtype"),
-    [
-        ((20,), (4,), "full", np.float32),
-        ((9, 8), (3, 2), "same", np.complex64),
-        ((14, 13), (9, 8), "valid", np.float32),
-        ((6, 11, 10), (2, 9, 9), "same", np.float32),
-    ],
+    quick(
+        [
+            ((20,), (4,), "full", np.float32),
+            ((9, 8), (3, 2), "same", np.complex64),
+            ((14, 13), (9, 8), "valid", np.float32),
+            ((6, 11, 10), (2, 9, 9), "same", np.float32),
+        ],
+        0,
+        1,
+    ),
 )
 def test_scicos_convolve_and_its_adjoint(shape, kernel, mode, dtype):
     def draw(seed, shape):
