@@ -58,13 +58,12 @@ def frozen_caches():
     gc.freeze()
 
 
-@pytest.fixture(autouse=True)
-def quick_compilation(request):
+@pytest.hookimpl(tryfirst=True)  # so that it holds for the test's fixtures too
+def pytest_runtest_setup(item):
     """Optimise no machine code, unless a test has problems that are large enough to gain."""
-    is_large = request.node.get_closest_marker("optimized") is not None
-    if request.node.get_closest_marker("long"):
-        is_large |= request.path.parent.name not in SOLVER
-    jax.config.update("jax_disable_most_optimizations", not is_large)
+    marks = {mark.name for mark in item.iter_markers()}
+    gains = "optimized" in marks or ("long" in marks and item.path.parent.name not in SOLVER)
+    jax.config.update("jax_disable_most_optimizations", not gains)
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from marks import quick
 from numpy.testing import assert_allclose, assert_array_equal
 from scan_helpers import QUICK, WatchedStack, made_up_slice, write_cil_cone
 
@@ -24,6 +25,8 @@ FAN = {"source_distance": FAR / 2, "detector_distance": FAR, "direction": 1}
 CONE = {"beam": "cone", **FAN}
 # A file that states a cone, and two of its three slices as a release without cones left them.
 AS_FANS = Path(__file__).with_name("cone_as_fans")
+# A cone, the first of its two slabs as version 0.2.0 left it, and what that version then gave.
+ONE_SLAB = Path(__file__).with_name("one_slab")
 
 
 @pytest.fixture
@@ -108,7 +111,7 @@ def test_only_rows_near_the_source_prove_a_direction(tmp_path, solved, direction
     assert any(f"(--direction) as {other}." in str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize(("degrees", "tilt"), [(360, 0.04), (220, 0.0)])
+@pytest.mark.parametrize(("degrees", "tilt"), quick([(360, 0.04), (220, 0.0)], 0))
 def test_a_cones_tilt_is_fitted_on_a_full_turn_alone(tmp_path, solved, degrees, tilt):
     angles = np.deg2rad(np.arange(24) * degrees / 24)
     middles = [(23.5 - row, 24.3 + tilt * (row - 23.5)) for row in range(48)]
@@ -246,6 +249,16 @@ def test_a_cone_that_was_begun_as_fans_goes_on_as_fans(tmp_path, solved):
     finished = [np.load(path)["image"] for path in sorted(AS_FANS.glob("v.npy.partial/*.npz"))]
     assert_array_equal(np.load(result.path)[:2], finished)
     assert coupling_of(result) is None
+
+
+def test_a_slab_of_a_released_version_goes_on(tmp_path, solved):
+    shutil.copytree(ONE_SLAB / "v.npy.partial", tmp_path / "v.npy.partial")
+    with np.load(ONE_SLAB / "scan.npz") as scan:
+        result = ct.reconstruct_volume(scan["views"], ANGLES, tmp_path / "v.npy", **CONE)
+        assert len(solved) == 1
+        assert_array_equal(np.load(result.path)[:10], scan["volume"][:10])
+        assert_array_equal(result.misfit[:10], scan["misfit"][:10])
+    assert result.settings["tol"] == 2e-3
 
 
 def test_a_dead_row_is_filled_in_and_a_wide_row_widens_every_slab(tmp_path, solved):

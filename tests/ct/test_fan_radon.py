@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 import small_problems as sp
+from marks import quick
 
 from scico_mpadmm import ct
 
@@ -40,7 +41,7 @@ def test_a_distant_source_gives_parallel_beams():
 
 
 @pytest.mark.parametrize(
-    ("angles", "distance"), [(ANY, 40), (np.arange(8) * np.pi / 4, 15.3), ([0.1], 1e6)]
+    ("angles", "distance"), quick([(ANY, 40), (np.arange(8) * np.pi / 4, 15.3), ([0.1], 1e6)], 0)
 )
 def test_exact_adjoint_in_double_precision(angles, distance, x64):
     A = ct.FanRadon((21, 18), angles, distance, distance, dx=1.1, det_count=90, input_dtype=float)

@@ -49,7 +49,7 @@ def error_on_random_scan(seed, make_angles, spoil):
     return abs(find_center(spoil(sinogram, rng), angles) - center)
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", quick(FAULTS, 0, 3, 7))
 def test_within_half_a_bin_from_twenty_views(fault):
     for seed in range(3):
         assert error_on_random_scan(seed, lambda _: half_turn(20), FAULTS[fault]) < 0.5

@@ -138,6 +138,15 @@ def test_a_wrong_image_is_warned_of(sinogram):
         assert ct.reconstruct(sinogram, HALF).misfit > 3
 
 
+def test_gaps_are_left_out(clean):
+    sinogram = np.where(
+        np.arange(BINS) % 7 == np.arange(VIEWS)[:, None] % 7, np.nan, clean.sinogram
+    )
+    with pytest.warns(UserWarning, match="NaN or infinite value"):
+        result = ct.reconstruct(sinogram, HALF)
+    assert result.excluded == np.isnan(sinogram).sum() and el.error(result.image, clean.image) < 0.1
+
+
 def test_noise_and_outliers_are_not(clean):
     noise = 0.02 * np.random.default_rng(0).standard_normal((VIEWS, BINS))
     for sinogram in (clean.sinogram + noise, ct.salt_and_pepper(clean.sinogram, 0.15)):

@@ -59,6 +59,7 @@ def test_least_squares_and_non_negativity():
     assert result.image.min() == 0 and result.rho_history.shape[1] == 3
 
 
+@pytest.mark.long
 def test_missing_values_are_left_out():
     sinogram, angles, _ = scan()
     kept = ct.reconstruct(sinogram[:5], angles[:5], size=SIDE, tv_weight=2)

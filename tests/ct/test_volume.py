@@ -29,6 +29,8 @@ from scico_mpadmm.ct._slice.solve import solve
 from scico_mpadmm.ct._volume import tasks
 from scico_mpadmm.ct._volume.run import Bar
 
+pytestmark = pytest.mark.optimized  # as other processes are, whose slices must be the same
+
 STACK, ANGLES = small_stack(5), half_turn(12)
 
 
@@ -97,6 +99,7 @@ def test_further_slices_compile_nothing(tmp_path, expected, caplog):
         assert "Compiling" in caplog.text
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_slices(tmp_path, monkeypatch):
     for name in ("measure", "own_grid"):
         monkeypatch.setattr(tasks, name, lambda *_: None)

@@ -17,6 +17,8 @@ from scico_mpadmm.cli import _cluster, main
 from scico_mpadmm.ct._slice.solve import solve
 from scico_mpadmm.ct._volume import tasks
 
+pytestmark = pytest.mark.optimized  # as other processes are, whose slices must be the same
+
 STACK, ANGLES = small_stack(10), half_turn(12)
 
 

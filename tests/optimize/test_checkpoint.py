@@ -93,7 +93,13 @@ def audited():
 
 @pytest.mark.parametrize(
     ("version", "make"),
-    [(2, masked), (2, counts), (2, sp.lasso), (3, masked), (3, sp.lasso), (4, audited)],
+    quick(
+        [(2, masked), (2, counts), (2, sp.lasso), (3, masked), (3, sp.lasso), (4, audited)],
+        0,
+        1,
+        3,
+        4,
+    ),
 )
 def test_a_later_file_opens_whole_and_goes_on(version, make):
     path = Path(__file__).parent / "checkpoints" / f"v{version}_{make.__name__}.npz"

@@ -8,6 +8,7 @@ import pytest
 import scico.optimize
 import small_problems as sp
 from differential.own_draws import own_script
+from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -70,7 +71,7 @@ def test_in_float32_the_result_is_no_worse_than_scicos(level):
     assert objective(ADMM) < 1.02 * objective(scico.optimize.ADMM)
 
 
-@pytest.mark.parametrize("level", [100, 1e3, 1e4, 1e5])
+@pytest.mark.parametrize("level", quick([100, 1e3, 1e4, 1e5], 0))
 def test_a_run_converges_to_what_float32_can_hold_or_names_round_off(level):
     rng = np.random.default_rng(5)
     y = np.repeat(rng.random(8), 25) + 0.1 * rng.normal(size=200)

@@ -107,6 +107,7 @@ def test_multiples_of_the_identity_use_the_prox(A, B, per_row):
     assert sp.distance(solver.solve(), sp.soft(y, 0.5)) < 1e-6
 
 
+@pytest.mark.long
 def test_ten_thousand_rows_are_one_vector():
     """Least absolute deviations, whose minimizer ignores a few gross errors."""
     A, x = np.asarray(sp.draw(0, (10_000, 5), float)), np.arange(1.0, 6)

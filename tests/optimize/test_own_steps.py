@@ -9,6 +9,7 @@ import own_parts as own
 import pytest
 import scico.optimize
 import small_problems as sp
+from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -116,12 +117,15 @@ def test_an_exact_prox_adapts_as_scicos_does(kind, language):
 
 @pytest.mark.parametrize(
     ("kind", "penalty"),
-    [
-        (own.FactorisedOnce, "auto"),
-        (own.HalfFollowing, "mpsra"),
-        long(own.FewStaleSteps, "auto"),
-        long(own.Linearised, "auto"),
-    ],
+    quick(
+        [
+            (own.FactorisedOnce, "auto"),
+            (own.HalfFollowing, "mpsra"),
+            long(own.FewStaleSteps, "auto"),
+            long(own.Linearised, "auto"),
+        ],
+        0,
+    ),
 )
 def test_an_x_step_that_does_not_follow_rho_keeps_its_own(kind, penalty):
     rho_list = [5.0, 0.5]

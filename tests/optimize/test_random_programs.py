@@ -168,6 +168,7 @@ def test_a_dear_row_that_is_small_beside_another_must_hold_too():
     assert solver.solve()[1] == pytest.approx(1, abs=0.025) and solver.converged
 
 
+@pytest.mark.long
 def test_rows_in_other_units_converge_like_the_balanced_ones():
     counts = []
     for seed in range(5):

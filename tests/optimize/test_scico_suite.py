@@ -10,6 +10,14 @@ from scico_mpadmm import ADMM
 globals().update({name: value for name, value in vars(stock).items() if name.startswith("Test")})
 
 
+for name in (
+    "TestComplex",
+    "TestSpecialCaseCircularConvolveSolve",
+    "TestBlockCircularConvolveSolve",
+):
+    pytest.mark.long(globals()[name])
+
+
 @pytest.fixture(autouse=True)
 def our_class(monkeypatch):
     monkeypatch.setattr(stock, "ADMM", partial(ADMM, penalty="fixed"))

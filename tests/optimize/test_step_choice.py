@@ -68,6 +68,7 @@ def test_the_chosen_step_reaches_scicos_minimizer(make, step):
     assert solver.subproblem_solver.info["success"]
 
 
+@pytest.mark.long
 def test_a_smooth_loss_gets_a_compiled_step():
     counts, C = jnp.array([3.0, 2, 0.2, 1]), linop.Identity((4,))
     solver = ADMM(loss.PoissonLoss(counts, scale=1.0), [functional.L1Norm()], [C], tol=1e-4)

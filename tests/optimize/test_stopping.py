@@ -35,6 +35,7 @@ def test_slow_progress_is_not_taken_for_convergence(rho):
         ADMM(**sp.lasso(), rho_list=rho, penalty="fixed", tol=1e-3, maxiter=200).solve()
 
 
+@pytest.mark.long
 def test_independent_of_units():
     problem = ip.nonnegative_lasso()
     scaled = ip.in_units(problem, 2.0**10, [2.0**-10, 2.0**10])

@@ -195,6 +195,7 @@ def test_a_derivative_far_from_convergence_warns():
         jax.effects_barrier()
 
 
+@pytest.mark.long
 def test_the_memory_of_a_gradient_does_not_grow_with_the_iterations():
     def size(maxiter):
         _, back = jax.vjp(lambda y: denoiser(y, 0.1, maxiter=maxiter).solve(), sp.draw(0, (8, 8)))

@@ -85,9 +85,8 @@ def level_rows(center_row: float, source: Source, settings: ValidSettings) -> li
 
 def _rises(center_row: float, source: Source, settings: ValidSettings) -> PerRow:
     """Return by how many rows the rays of each rise or fall, from the axis to the field's edge."""
-    return (
-        np.abs(np.array(source.rows) - center_row) * source.shape[2] / 2 / settings.distance_in_bins
-    )
+    heights = np.abs(np.array(source.rows) - center_row)
+    return heights * source.shape[2] / 2 / settings.distance_in_bins
 
 
 def _checked_beam(given: GivenCoupling, source: Source, settings: ValidSettings) -> str | None:

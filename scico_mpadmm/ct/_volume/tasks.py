@@ -64,9 +64,8 @@ class SlabTask:
         if np.isnan(sinogram).all():  # a dead detector row must not stop a volume
             return [blank_slice(plan)]
         angles = settings.turned(plan.angles)
-        return solve(
-            measure(sinogram), angles, own_grid(sinogram, angles, settings), settings, watch
-        )
+        grid = own_grid(sinogram, angles, settings)
+        return solve(measure(sinogram), angles, grid, settings, watch)
 
     def _together(self, coupling: Coupling, watch: Watch) -> list[Reconstruction]:
         plan, rows = self.plan, self.slab.solved
@@ -76,9 +75,8 @@ class SlabTask:
         settings = plan.settings.binned(plan.bins)
         angles = settings.turned(plan.angles)
         centers = plan.settings.after_binning(plan.centers[rows])
-        return solve(
-            data, angles, slab_grid(rows, volume, centers, angles, settings), settings, watch
-        )
+        grid = slab_grid(rows, volume, centers, angles, settings)
+        return solve(data, angles, grid, settings, watch)
 
 
 def blank_slice(plan: VolumePlan) -> Reconstruction:
@@ -131,7 +129,8 @@ def run_tasks(
         with _without_convergence_warnings():
             while True:
                 for task in islice(tasks, window - len(pending)):
-                    pending[executor.submit(task.solve)] = task
+                    without_data = replace(task, sinograms=np.empty(0))
+                    pending[executor.submit(task.solve)] = without_data
                 if not pending:
                     return
                 done, _ = wait(pending, return_when=FIRST_COMPLETED)
