@@ -30,12 +30,17 @@ def _spread(points: int) -> np.ndarray:
     return (np.arange(points) + 0.5) / points - 0.5
 
 
-def sampled(ellipsoids: Sequence[Ellipsoid], side: int, points: int = 3) -> np.ndarray:
-    """Return a cube as wide as the detector, as the mean of `points`³ samples in each voxel."""
-    volume = np.zeros((side, side, side), np.float32)
-    middles = np.arange(side) - (side - 1) / 2
+def sampled(
+    ellipsoids: Sequence[Ellipsoid], side: int, points: int = 3, slices: int | None = None
+) -> np.ndarray:
+    """Return a cube as wide as the detector, or its middle `slices`.
+
+    Each voxel is the mean of `points`³ samples.
+    """
+    volume = np.zeros((slices or side, side, side), np.float32)
+    middles = [np.arange(count) - (count - 1) / 2 for count in volume.shape]
     for offsets in itertools.product(_spread(points), repeat=3):
-        grid = np.ix_(*((middles + offset) * 2 / side for offset in offsets))
+        grid = np.ix_(*((at + by) * 2 / side for at, by in zip(middles, offsets, strict=True)))
         for centre, radii, density in ellipsoids:
             squares = (((at - c) / r) ** 2 for at, c, r in zip(grid, centre, radii, strict=True))
             volume += density * (sum(squares) < 1)

@@ -33,13 +33,13 @@ class Draw:
     direction: int
 
 
-def _grains(rng: np.random.Generator, count: int, reach: float, sizes: tuple) -> list[Ellipse]:
-    grains = []
+def grains(rng: np.random.Generator, count: int, reach: float, sizes: tuple) -> list[Ellipse]:
+    found = []
     for _ in range(count):
         a, b = rng.uniform(*sizes, 2)
         place = rng.uniform(0.3, 1) * (reach - max(a, b)) * np.exp(2j * np.pi * rng.random())
-        grains.append((place.real, place.imag, a, b, rng.uniform(0, np.pi), rng.uniform(0.5, 2)))
-    return grains
+        found.append((place.real, place.imag, a, b, rng.uniform(0, np.pi), rng.uniform(0.5, 2)))
+    return found
 
 
 def _shell(radius: float, wall: float, value: float) -> list[Ellipse]:
@@ -49,19 +49,19 @@ def _shell(radius: float, wall: float, value: float) -> list[Ellipse]:
 def _object(rng: np.random.Generator, kind: str, room: float, bins: int) -> list[Ellipse]:
     """Return an object that, unless it is wide, stays within `room` of the axis."""
     if kind == "small":
-        return _grains(rng, rng.integers(1, 4), 0.8 * room, (2, 5))
+        return grains(rng, rng.integers(1, 4), 0.8 * room, (2, 5))
     radius = rng.uniform(0.6, 1.1) * bins if kind == "wide" else rng.uniform(0.5, 0.9) * room
-    inclusions = _grains(rng, 12 if kind == "wide" else 3, 0.8 * radius, (2, 2 + radius / 6))
+    inclusions = grains(rng, 12 if kind == "wide" else 3, 0.8 * radius, (2, 2 + radius / 6))
     if kind == "hollow":
         return _shell(radius, rng.uniform(0.05, 0.15) * radius, 2) + inclusions
     if kind == "layered":
         pitch = rng.uniform(4, 8)
         layers = [_shell(r, pitch / 2, 1) for r in np.arange(radius, pitch, -pitch)]
         return sum(layers, inclusions)
-    return _grains(rng, 1, radius, (0.7 * radius, 0.95 * radius)) + inclusions
+    return grains(rng, 1, radius, (0.7 * radius, 0.95 * radius)) + inclusions
 
 
-def _line_integrals(
+def line_integrals(
     shapes: list[Ellipse], angles: np.ndarray, bins: int, center: float, distance: float
 ) -> np.ndarray:
     hit = (np.arange(4 * bins) - 1.5) / 4 - center
@@ -111,7 +111,7 @@ def draw(seed: int) -> Draw:
 
     shapes = _object(rng, kind, from_end, bins)
     start = rng.uniform(0, 2 * np.pi)
-    integrals = _line_integrals(shapes, direction * angles + start, bins, center, distance)
+    integrals = line_integrals(shapes, direction * angles + start, bins, center, distance)
     peak = rng.uniform(0.2, 0.6) if kind == "small" else rng.uniform(0.5, 2.5)
     integrals *= (-peak if kind == "negative" else peak) / integrals.max()
     if rng.random() < 0.5:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax
 
 from .._fusion import row_major
+from .._machine import usable_cores
 from .._sharding import Layout, Model, Names, Spec
 from .._trees import numpy_for
 from .._types import Array
@@ -146,9 +147,8 @@ def ffts_may_hang(layout: Layout) -> bool:
         return False
     if layout.spans_processes:  # which must agree, whatever their machines
         return True
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     asked = os.environ.get("PJRT_NPROC") or os.environ.get("NPROC") or ""
-    threads = int(asked) if asked.isdigit() else cores or 1
+    threads = int(asked) if asked.isdigit() else usable_cores()
     return threads < _THREADS_A_DEVICE * len(devices)
 
 

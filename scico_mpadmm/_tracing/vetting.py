@@ -1,6 +1,5 @@
 """Deciding whether a trace can stand for a function, and making it if so."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,6 +10,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from .._control import is_traced
+from .._machine import usable_cores
 from .._sharding import WHOLE, Layout
 from .._trees import same
 from .._types import Array, PyTree
@@ -159,8 +159,7 @@ def _plain(request: Request, reach: Reach, reason: str) -> Plain:
 
 def _may_have_one_core(mode: Mode) -> bool:
     """Tell whether XLA has one thread, which would wait for itself to hand a callback an array."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return (cores == 1 or mode.layout.spans_processes) and jax.default_backend() == "cpu"
+    return (usable_cores() == 1 or mode.layout.spans_processes) and jax.default_backend() == "cpu"
 
 
 def _differ(a: Part, b: Part) -> bool:

@@ -95,10 +95,7 @@ def audited():
     ("version", "make"),
     quick(
         [(2, masked), (2, counts), (2, sp.lasso), (3, masked), (3, sp.lasso), (4, audited)],
-        0,
-        1,
-        3,
-        4,
+        *(2, 4, 5),  # one of each version
     ),
 )
 def test_a_later_file_opens_whole_and_goes_on(version, make):

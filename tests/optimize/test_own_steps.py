@@ -9,7 +9,6 @@ import own_parts as own
 import pytest
 import scico.optimize
 import small_problems as sp
-from marks import quick
 from scico import functional, linop, loss
 from scico.optimize import admm
 
@@ -117,15 +116,12 @@ def test_an_exact_prox_adapts_as_scicos_does(kind, language):
 
 @pytest.mark.parametrize(
     ("kind", "penalty"),
-    quick(
-        [
-            (own.FactorisedOnce, "auto"),
-            (own.HalfFollowing, "mpsra"),
-            long(own.FewStaleSteps, "auto"),
-            long(own.Linearised, "auto"),
-        ],
-        0,
-    ),
+    [
+        (own.FactorisedOnce, "auto"),
+        (own.HalfFollowing, "mpsra"),
+        long(own.FewStaleSteps, "auto"),
+        long(own.Linearised, "auto"),
+    ],
 )
 def test_an_x_step_that_does_not_follow_rho_keeps_its_own(kind, penalty):
     rho_list = [5.0, 0.5]

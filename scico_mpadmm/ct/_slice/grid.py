@@ -32,6 +32,11 @@ class Grid(NamedTuple):
     tie: float = 1.0  # weight of the differences across a slab's slices
     thinness: float = 1.0  # slices of a slab within the side of a pixel, if they are thinner
 
+    @property
+    def typical(self) -> float:
+        """The order of a pixel's mass, if the line integrals are of the order of 1."""
+        return self.pixel / (self.gain * self.side)
+
     def crop(self, x: Image) -> Image:
         """Return the image without its margin."""
         inner = slice(self.margin, -self.margin)

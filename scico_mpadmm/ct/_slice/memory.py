@@ -13,15 +13,21 @@ _BYTES_A_VIEW_AND_LINE = 300  # for what grows with the views times the image's 
 _BYTES_A_VOXEL = 300
 _BYTES_A_VALUE = 150  # of its sinograms
 
+SHARE_OF_MEMORY = 0.5  # that a run takes at most, if it has the choice
+
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
 def check_memory(size: int, views: int, subject: str) -> None:
     """Refuse a grid of this `size`, which the message calls `subject`, if it cannot fit."""
-    need = _BYTES_A_PIXEL * size**2 + _BYTES_A_VIEW_AND_LINE * views * size
     advice = "Lower size, raise pixel_size, or use binning."
-    check_need(need, f"{subject} with {views} views", advice)
+    check_need(image_memory(size, views), f"{subject} with {views} views", advice)
+
+
+def image_memory(size: int, views: int) -> int:
+    """Return the bytes that a slice of this `size` needs, if it is solved by itself."""
+    return _BYTES_A_PIXEL * size**2 + _BYTES_A_VIEW_AND_LINE * views * size
 
 
 def slice_memory(voxels: int, values: int) -> float:

@@ -14,7 +14,7 @@ from .._shapes import Sinogram
 from .data import measure
 from .grid import given_grid, own_grid
 from .inference import ScanSample, infer_geometry
-from .result import Reconstruction, warn_of_misfit
+from .result import Reconstruction, warn_of_maxiter, warn_of_misfit
 from .settings import MAXITER, GivenSettings, check_settings, checked_angles
 from .solve import solve
 
@@ -66,8 +66,8 @@ def reconstruct(
             times an estimate of the noise for the least-squares data term.
         penalty: The penalty rule, as in :class:`~scico_mpadmm.ADMM`.
         maxiter: Most iterations to run.
-        tol: Tolerance on the relative residuals: by default 2e-3, and less for under 12 views.
-            With 0, run `maxiter` iterations.
+        tol: Tolerance on the relative residuals. By default the run stops instead when the image is
+            within about 1% of the minimizer. With 0, run `maxiter` iterations.
         nonnegative: Constrain the image to be non-negative.
         data_term: ``"l1"``, or ``"l2"`` for :math:`\frac{1}{2} \| A x - d \|_2^2`.
         binning: Number of neighbouring bins to average into one.
@@ -120,6 +120,8 @@ def reconstruct(
     else:
         grid = given_grid(projector)
     (result,) = solve(data, theta, grid, checked, progress, callback)
+    if checked.tol is None and not result.converged:  # of a tolerance the solver has warned
+        warn_of_maxiter("The image", checked)
     warn_of_misfit(*(np.array([x]) for x in (result.misfit, result.converged, result.iterations)))
     return replace(result, center=axis, excluded=excluded, notes=(*notes, *result.notes))
 

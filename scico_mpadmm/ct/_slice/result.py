@@ -7,9 +7,11 @@ from scipy.ndimage import median_filter
 from scipy.special import bdtrc
 
 from ..._checks import warn
+from ...optimize import ConvergenceWarning
 from .._shapes import PerRow, Sinogram
 from .data import Data, noise_in
 from .grid import Grid
+from .settings import ValidSettings
 
 _MOST_MISFIT = 3.0  # above this a reconstruction is likely to be wrong
 _SETTLED = 100  # iterations after which a misfit is no longer that of an unfinished run
@@ -30,7 +32,7 @@ class Reconstruction:
             projector was given.
         tv_weight: The TV weight used.
         pixel_size: Side of a pixel, in bins after binning.
-        converged: Whether the tolerance was met.
+        converged: Whether the image had settled, or the tolerance was met if one was given.
         iterations: Number of ADMM iterations.
         excluded: Number of sinogram values that were left out, being NaN or infinite.
         rho_history: Penalty parameters by iteration: of the data, TV and non-negativity.
@@ -100,6 +102,16 @@ def _dip(smooth: Sinogram, known: Sinogram) -> float:
     low, high = np.quantile(smooth[known], [0.02, 0.98])
     level = max(3 * abs(top - inner), high - top) < 0.1 * (top - low)
     return float(np.mean(top - smooth[known])) if level else 0.0
+
+
+def warn_of_maxiter(subject: str, settings: ValidSettings) -> None:
+    """Warn that `subject` ran out of iterations before its stop."""
+    goal = "settle" if settings.tol is None else f"reach tol={settings.tol:g}"
+    warn(
+        f"{subject} did not {goal} within maxiter={settings.maxiter} iterations. The result is "
+        "the last iterate.",
+        ConvergenceWarning,
+    )
 
 
 def warn_of_misfit(misfit: PerRow, converged: PerRow, iterations: PerRow) -> None:

@@ -18,9 +18,6 @@ from .memory import check_memory
 
 MAXITER = 2000
 _LEAST_SIZE = 2  # a single pixel has no gradient
-_USUAL_TOL = 2e-3
-_FEW_VIEWS = 12  # with fewer the objective is nearly flat, so a residual means a greater distance
-_LEAST_TOL = 1e-4  # so that a scan of one or two views stops too
 
 Positions = TypeVar("Positions", float, NDArray)
 
@@ -58,7 +55,7 @@ class ValidSettings:
     tv_weight: float | None  # None if it depends on the noise, or on a projector's gain
     penalty: Penalty
     maxiter: int
-    tol: float
+    tol: float | None  # None for the default stop
     nonnegative: bool
     data_term: str
     binning: int
@@ -167,7 +164,7 @@ def check_settings(
         tv_weight=_positive_or_none("tv_weight", given.tv_weight),
         penalty=given.penalty,
         maxiter=integer("maxiter", given.maxiter),
-        tol=_checked_tol(given.tol, views),
+        tol=None if given.tol is None else number("tol", given.tol, least=0),
         nonnegative=flag("nonnegative", given.nonnegative or False),
         data_term=given.data_term,
         binning=binning,
@@ -280,10 +277,3 @@ def _check_projector(projector: object, shape: tuple[int, int], given: GivenSett
     for name in ("center", "direction", "bin_size", *DISTANCES):
         if getattr(given, name) != getattr(GivenSettings, name):
             raise ValueError(f"{name} cannot be given with projector, which has its own geometry.")
-
-
-def _checked_tol(tol: float | None, views: int) -> float:
-    if tol is not None:
-        return number("tol", tol, least=0)
-    share = min(views / _FEW_VIEWS, 1)
-    return max(_USUAL_TOL * share**2, _LEAST_TOL)

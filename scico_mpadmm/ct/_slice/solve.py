@@ -1,37 +1,43 @@
 """Solving a slice or a slab by ADMM, with its geometry settled."""
 
-from collections.abc import Callable, Sequence
-from contextlib import closing
+import math
+from collections.abc import Callable
 from functools import lru_cache
+from pathlib import Path
 
 import jax
 import numpy as np
 from scico import functional, linop
-from scico.diagnostics import IterationStats
-from tqdm import tqdm
 
 from ...optimize import ADMM, PreconditionedCGSolver
 from .._prepare.stripes import find_stripes
+from .._projectors.arc import covered_arc
 from .._shapes import Image, PerRow, PerView
+from .course import Course, Watch
 from .data import Data
 from .data_term import DataTerm, StripedDataTerm
 from .grid import Grid
 from .result import Reconstruction, misfit_of
 from .settings import ValidSettings, default_weight, is_auto
+from .stop import ImageStop, iterations_to
 
-_CG_STEPS = 2  # with the last move carried over, more cost more time than they save
+# Steps of CG in an iteration. With the last move carried over, one gets to the default stop
+# soonest. It is too inexact for a tight tolerance, and can make the iterates of the l2 term swing.
+_QUICK_CG_STEPS = 1
+_CG_STEPS = 2
 # The first penalties, as shares of the TV weight over a pixel's value. That of the data is 1.
 _TV_PENALTY = 0.5
 _BOUND_PENALTY = 0.1
-_RESIDUALS = {"Prml Rsdl": "%9.3e", "Dual Rsdl": "%9.3e"}
-# The residuals fall about as this power of the iteration's number, which tells how far a run is.
-_DECAY = 1.5
+# On a short arc the rule raises the data's penalty until one step hardly moves what no view sees.
+_SHORT_ARC = np.deg2rad(120)
+_MOST_DATA_PENALTY = 12.0  # there, for the default weight
+# The iterations that a run usually takes, for the time that it is expected to take.
+_USUAL_STEPS_OF_CG = 90  # to the default stop
+_SHORT_ARC_FACTOR = 3
+_USUAL_TO_TOL = 120, 2e-3  # iterations, to this tolerance
 _LARGEST_START = 100  # in typical values; a cluster of outliers survives the median filter
 _NO_LEEWAY = 1e-6  # for the offsets of a row without stripes, beside rows that have them
 RINGS_NOTE = "Rings: the detector's stripes were fitted."
-
-#: Whether a long run shows a bar (``None``: on a terminal), or a function of the share done.
-Watch = bool | None | Callable[[float], None]
 
 
 def solve(
@@ -41,6 +47,7 @@ def solve(
     settings: ValidSettings,
     watch: Watch,
     callback: Callable[[Image], None] | None = None,
+    kept_in: Path | None = None,
 ) -> list[Reconstruction]:
     """Solve for the image on `grid`, and return a result for each sinogram of `data`.
 
@@ -54,26 +61,31 @@ def solve(
         settings: The problem, and when to stop.
         watch: How the run shows its progress.
         callback: Function of the image, called after every iteration.
+        kept_in: File for the state, from which a run that was stopped goes on.
     """
     weight = _tv_weight(data, len(angles), grid, settings)
     term, striped = _data_term(data, angles, grid, settings)
     # Both terms are homogeneous, so the problem is solved for data of the order of 1. That divides
     # the total variation and the l1 term by the scale, but the l2 term by its square.
-    solver = _solver(grid, term, weight / data.scale if term.squared else weight, settings)
-    start = np.clip(data.smooth / data.scale, -_LARGEST_START, _LARGEST_START)
+    is_short = covered_arc(angles).span < _SHORT_ARC
+    solver = _solver(
+        grid, term, weight / data.scale if term.squared else weight, settings, is_short
+    )
     dtype = grid.projector.output_dtype
-    solver.z_list[0] = start.astype(dtype)
+    start = np.clip(data.smooth / data.scale, -_LARGEST_START, _LARGEST_START)
+    solver.z_list[0] = start.astype(dtype, copy=False)
+    del start
 
     def image() -> Image:
         inside = grid.crop(np.asarray(solver.x)) * (data.scale * grid.unit)
         return np.maximum(inside, 0) if settings.nonnegative else inside
 
-    with closing(_RunProgress(settings, watch)) as solver.itstat_object:
-        solver.solve(None if callback is None else lambda _: callback(image()))
+    stop = ImageStop(grid.typical * data.scale * grid.unit) if settings.tol is None else None
+    course = Course(solver, stop, _usual_iterations(settings, is_short), watch)
+    converged = course.run(solver, image, callback, kept_in)
     images = image()
     rho_history = solver.rho_history / (1.0 if term.squared else data.scale)
     residual_history = np.array([row[-2:] for row in solver.history()], float)
-    converged = bool(solver.converged)
     views = grid.projector(solver.x)
     solver.__dict__.clear()  # it and its x-step refer to each other, and so hold their arrays
     explained = np.asarray(views, data.values.dtype) + np.asarray(term.offsets(views))
@@ -142,15 +154,16 @@ def _data_term(
     return DataTerm(y, data.known, squared), striped
 
 
-def _solver(grid: Grid, term: DataTerm, weight: float, settings: ValidSettings) -> ADMM:
+def _solver(
+    grid: Grid, term: DataTerm, weight: float, settings: ValidSettings, on_short_arc: bool
+) -> ADMM:
     """Return the solver that minimises ``term(A x)`` plus `weight` times the total variation."""
     A = grid.projector
     gradient, identity = _image_operators(tuple(A.input_shape), np.dtype(A.input_dtype))
     if grid.tie != 1:
         weights = np.array([grid.tie, 1, 1], A.input_dtype).reshape(3, 1, 1, 1)
         gradient = linop.Diagonal(jax.device_put(weights), gradient.output_shape) @ gradient
-    pixel_value = grid.pixel / (grid.gain * grid.side)  # its order of size
-    force = weight / pixel_value
+    force = weight / grid.typical
     g_list = [term, weight * functional.L21Norm()]
     C_list = [A, gradient]
     rho_list = [1.0, _TV_PENALTY * force]
@@ -158,18 +171,37 @@ def _solver(grid: Grid, term: DataTerm, weight: float, settings: ValidSettings) 
         g_list.append(functional.NonNegativeIndicator())
         C_list.append(identity)
         rho_list.append(_BOUND_PENALTY * force)
+    highest = [math.inf] * len(rho_list)
+    if on_short_arc and _cg_steps(settings) == _QUICK_CG_STEPS:
+        usual = grid.gain * default_weight(A.output_shape[-2], grid.pixel)
+        highest[0] = max(_MOST_DATA_PENALTY * weight / usual, rho_list[0])
     return ADMM(
         None,
         g_list,
         C_list,
         rho_list,
-        subproblem_solver=PreconditionedCGSolver(_CG_STEPS),
+        subproblem_solver=PreconditionedCGSolver(_cg_steps(settings)),
         penalty=settings.penalty,
         maxiter=settings.maxiter,
-        tol=settings.tol,
+        tol=settings.tol or 0.0,
+        rho_bounds=(None, highest),
         nanstop=True,
         relative_stats=True,  # since SCICO's statistics would cost a back projection
     )
+
+
+def _cg_steps(settings: ValidSettings) -> int:
+    return _QUICK_CG_STEPS if settings.tol is None and settings.data_term == "l1" else _CG_STEPS
+
+
+def _usual_iterations(settings: ValidSettings, on_short_arc: bool) -> float:
+    if settings.tol == 0:
+        return settings.maxiter
+    iterations, tol = _USUAL_TO_TOL
+    usual = _USUAL_STEPS_OF_CG / _cg_steps(settings)
+    if settings.tol is not None:
+        usual = iterations_to(settings.tol, tol, iterations)
+    return usual * (_SHORT_ARC_FACTOR if on_short_arc else 1)
 
 
 @lru_cache(maxsize=2)
@@ -178,28 +210,3 @@ def _image_operators(
 ) -> tuple[linop.FiniteDifference, linop.Identity]:
     gradient = linop.FiniteDifference(shape, input_dtype=dtype, append=0)
     return gradient, linop.Identity(shape, input_dtype=dtype)
-
-
-class _RunProgress(IterationStats):
-    """Statistics that advance a progress bar, or report the share of the run that is done."""
-
-    def __init__(self, settings: ValidSettings, watch: Watch) -> None:
-        super().__init__({"Iter": "%d", "Time": "%8.2e", **_RESIDUALS})
-        self._tol = settings.tol
-        self._maxiter = settings.maxiter
-        self._report = watch if callable(watch) else None
-        hidden = None if watch is None else callable(watch) or not watch
-        total = None if self._tol else self._maxiter
-        self._bar = tqdm(total=total, delay=1, leave=False, disable=hidden)
-
-    def insert(self, values: Sequence[float]) -> None:
-        super().insert(values)
-        residual = float(max(values[-2:]))
-        self._bar.set_postfix_str(f"residual {residual:.1e}, tol {self._tol:g}", False)
-        self._bar.update()
-        if self._report is not None:
-            near = (self._tol / residual) ** (1 / _DECAY) if residual > self._tol else 1.0
-            self._report(max(near, len(self.iterations) / self._maxiter))
-
-    def close(self) -> None:
-        self._bar.close()

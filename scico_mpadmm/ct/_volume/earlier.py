@@ -89,6 +89,8 @@ def resumed_plan(
     tilt = taken.pop("tilt", tilt or 0.0)
     if _is_from_first_release(earlier) and is_auto(settings.rings):
         taken["rings"] = False
+    if settings.tol is None and earlier["tol"] == _earlier_default_tol(len(angles)):
+        taken["tol"] = earlier["tol"]
     bins = source.shape[2]
     center = earlier["center"] if settings.center is None else settings.center
     settings = replace(settings, **taken)
@@ -98,6 +100,11 @@ def resumed_plan(
     overview = Overview(**earlier.get("overview", {}))
     notes = _notes_of(earlier)
     return VolumePlan(source.rows, bins, angles, settled, tilt, inferred, notes, coupling, overview)
+
+
+def _earlier_default_tol(views: int) -> float:
+    """Return the tolerance at which releases before 0.3 stopped, unless they were given one."""
+    return max(2e-3 * min(views / 12, 1) ** 2, 1e-4)
 
 
 def _is_from_first_release(earlier: RunDescription) -> bool:

@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import warn
-from ...optimize import ConvergenceWarning
 from .._shapes import PerRow
-from .._slice.result import Reconstruction, warn_of_misfit
+from .._slice.result import Reconstruction, warn_of_maxiter, warn_of_misfit
 from .plan import VolumePlan
 
 _MOST_LISTED = 10  # blank slices, so that the warning stays a line
@@ -27,7 +26,7 @@ class VolumeResult:
         shape: Shape of the array in it: (slices, size, size), or (size, size) for one slice.
         settings: The arguments with which :func:`reconstruct` gives any of the slices again, unless
             they were solved together. If the axis is tilted, take its `center` from `centers`.
-        converged: For each slice, whether it met the tolerance.
+        converged: For each slice, whether it reached its stop.
         iterations: For each slice, the number of iterations.
         excluded: For each slice, the number of values left out as not measured.
         centers: For each slice, the rotation axis.
@@ -79,7 +78,7 @@ def blank_rows(result: VolumeResult, plan: VolumePlan) -> PerRow:
 
 def warn_of_slices(result: VolumeResult, plan: VolumePlan) -> None:
     """Warn of values that were left out, and of slices that are blank, unfinished or unfitting."""
-    rows, settings = len(plan.rows), plan.settings
+    rows = len(plan.rows)
     if excluded := result.excluded.sum():
         warn(
             f"{excluded} of {rows * len(plan.angles) * plan.bins} values were not measured (NaN, "
@@ -90,13 +89,9 @@ def warn_of_slices(result: VolumeResult, plan: VolumePlan) -> None:
         fate = "filled in from their neighbours" if plan.coupling else "stored as zeros"
         warn(f"Slices with no measured value are {fate}: {_listed(blank)}.")
     short = ~result.converged & ~blank
-    if settings.tol > 0 and short.any():
+    if plan.settings.tol != 0 and short.any():
         subject = "The image" if rows == 1 else f"{short.sum()} of {rows} slices"
-        warn(
-            f"{subject} did not reach tol={settings.tol:g} within "
-            f"maxiter={settings.maxiter} iterations. The last iterate is stored.",
-            ConvergenceWarning,
-        )
+        warn_of_maxiter(subject, plan.settings)
     warn_of_misfit(result.misfit, result.converged, result.iterations)
 
 

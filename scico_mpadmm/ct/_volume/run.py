@@ -3,32 +3,38 @@
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor
-from contextlib import closing
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 from ..._files import check_writable
+from ..._machine import usable_cores
 from .._shapes import Image
+from .._slice.course import Watch
+from .._slice.memory import SHARE_OF_MEMORY, image_memory, memory_limit
 from .._slice.result import Reconstruction
 from .output import check_space, describe_output, write_output
 from .plan import VolumePlan
+from .progress import VolumeProgress
 from .result import VolumeResult, blank_rows, summarise
 from .slabs import Slab
 from .source import Source
 from .store import PartialRun
-from .tasks import read_tasks, run_tasks
+from .tasks import SlabTask, read_tasks, run_tasks
 
 _LOG = logging.getLogger(__package__)
 
 _BYTES_A_PIXEL = 4  # slices and outputs are float32
 _FEWEST_FOR_SECTIONS = 3  # slices; a section across fewer shows nothing
-_BAR_FORMAT = "{l_bar}{bar}| {n:.0f}/{total} slices [{elapsed}<{remaining}]"
+_WORTH_A_THREAD = 2**20  # pixels times views
+_MOST_THREADS = 8  # more would wait for Python's lock
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +66,25 @@ class VolumeRun:
         self, slabs: list[Slab], executor: Executor | None, window: int, progress: bool | None
     ) -> None:
         """Solve the `slabs`, up to `window` at a time, and keep each once it is done."""
-        tasks = read_tasks(self.source, self.plan, slabs)
-        with (
-            closing(Bar(len(self.plan.rows), [len(slab.core) for slab in slabs], progress)) as bar,
-            closing(run_tasks(tasks, executor, window, bar.report)) as solved,
-        ):
-            for task, slices in solved:
+        waiting = sum(len(slab.core) for slab in slabs)
+        is_local = executor is None
+        with ExitStack() as stack:
+            if is_local and (window := min(window, _threads_for(self.plan, len(slabs)))) > 1:
+                executor = stack.enter_context(ThreadPoolExecutor(window))
+            bar = VolumeProgress(len(self.plan.rows), waiting, progress)
+            stack.callback(bar.close)
+
+            def arguments(task: SlabTask) -> tuple[Watch, Path]:
+                state = self.store.state_path(task)
+                if is_local:
+                    return partial(bar.report, task.slab), state
+                return bar.listen(task.slab, state.with_suffix(".progress")), state
+
+            tasks = read_tasks(self.source, self.plan, slabs)
+            solved = run_tasks(tasks, arguments, executor, window, bar.poll)
+            for task, slices in stack.enter_context(closing(solved)):
                 self.store.save(task, slices)
-                bar.finish(len(task.slab.core))
+                bar.finish(task.slab)
 
     def collect(self) -> VolumeResult:
         """Return how the slices turned out, and give up a run in which all are blank."""
@@ -136,40 +153,17 @@ class VolumeRun:
         save_picture(path, shown, f"{title}, TV weight {shown.tv_weight:.3g}", sections)
 
 
-class Bar:
-    """Shows how many of the `total` slices are done, and the time that is left.
+def _threads_for(plan: VolumePlan, slabs: int) -> int:
+    """Return how many slices to solve at a time in this process.
 
-    Args:
-        total: Number of slices in the volume.
-        waiting: Number of slices in each task that is still to be solved, in their order.
-        shown: Whether to show the bar; ``None`` for only on a terminal.
+    One alone keeps the cores only partly busy. Coupled slices have been given the memory for one
+    slab, and small ones spend their time in Python.
     """
-
-    def __init__(self, total: int, waiting: list[int], shown: bool | None) -> None:
-        self._waiting = iter(waiting)
-        self._current = next(self._waiting, 0)
-        self._done = total - sum(waiting)
-        hidden = None if shown is None else not shown
-        self._bar = tqdm(
-            total=total, initial=self._done, disable=hidden, bar_format=_BAR_FORMAT, smoothing=0
-        )
-
-    def report(self, share: float) -> None:
-        """Note that about this `share` is done of the first task that is not finished."""
-        self._move_to(self._done + share * self._current)
-
-    def finish(self, slices: int) -> None:
-        """Note that a task with so many `slices` is finished."""
-        self._done += slices
-        self._current = next(self._waiting, 0)
-        self._move_to(self._done)
-
-    def close(self) -> None:
-        """Leave the bar as it is."""
-        self._bar.close()
-
-    def _move_to(self, slices: float) -> None:
-        self._bar.update(max(slices - self._bar.n, 0))
+    size, views = plan.settings.size, len(plan.angles)
+    if plan.coupling or size**2 * views < _WORTH_A_THREAD or jax.default_backend() != "cpu":
+        return 1
+    room = SHARE_OF_MEMORY * memory_limit() / image_memory(size, views)
+    return max(1, int(min(usable_cores(), _MOST_THREADS, room, slabs)))
 
 
 def _log(notes: Iterable[str]) -> None:

@@ -18,13 +18,12 @@ from scico.linop import LinearOperator
 from .._projectors.cone import ConeRadon
 from .._shapes import PerRow, PerView
 from .._slice.grid import Grid, projector_for, unit_of
-from .._slice.memory import memory_limit, slice_memory
+from .._slice.memory import SHARE_OF_MEMORY, memory_limit, slice_memory
 from .._slice.settings import InferredSettings
 
 _OVERLAP = 8  # slices of cubic voxels, over which the total variation forgets where a slab ends
 _FADE = 0.25  # share of the overlap, on either side of a cut, over which slabs are blended
 _THINNEST_CORE = 4  # slices; fewer save little memory beside their overlap
-_SHARE_OF_MEMORY = 0.5  # that a slab takes at most, if its size is not given
 _SMALL = 1e9  # bytes; a slab that needs less is not worth cutting
 _MOST_EXTRA_WORK = 0.25  # that overlaps may add where memory does not call for them
 _SIZES_TRIED = 40  # from the least to the whole volume
@@ -101,7 +100,7 @@ class VolumeGrid:
         Thin slabs keep more workers busy, and less is lost if a run is stopped.
         """
         least = self.least_size()
-        room = _SHARE_OF_MEMORY * memory_limit() / self.need(1)
+        room = SHARE_OF_MEMORY * memory_limit() / self.need(1)
         fitting = max(least, int(min(room, self.rows)))
         sizes = np.geomspace(least, self.rows, _SIZES_TRIED).round().astype(int).tolist()
         most_work = (1 + _MOST_EXTRA_WORK) * self.rows

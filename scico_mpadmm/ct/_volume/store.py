@@ -3,7 +3,7 @@
 The folder ``OUTPUT.partial`` holds ``run.json``, with the format's version and all that the slices
 depend on, and a file ``slice-N.npz`` for each finished slice, or for the slab that begins with it.
 Every file appears whole or not at all. It carries a digest of its sinograms and of the run, so none
-is taken for another's.
+is taken for another's. Files ``state-N-*`` are those of a slab that is under way.
 """
 
 import hashlib
@@ -102,6 +102,13 @@ class PartialRun:
             stored |= {name: [getattr(one, name) for one in core] for name in _BY_SLICE}
         with atomic_path(self._path(task.slab)) as scratch, open(scratch, "wb") as file:
             np.savez(file, run_digest=self._run_digest, sinogram_digest=task.digest, **stored)
+        for path in self.folder.glob(f"{self.state_path(task).stem}.*"):
+            path.unlink(missing_ok=True)
+
+    def state_path(self, task: SlabTask) -> Path:
+        """Name the file for the solver's state, which no other run or data would find."""
+        digest = hashlib.sha256(f"{self._run_digest}{task.digest}".encode()).hexdigest()
+        return self.folder.absolute() / f"state-{task.slab.core.start:06d}-{digest[:16]}.npz"
 
     def load(self, slab: Slab, plan: VolumePlan) -> list[Reconstruction]:
         """Return the slices that were kept of `slab`. Beyond its core, only their images count."""

@@ -3,22 +3,24 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 
 from ...optimize import ConvergenceWarning
 from .._prepare.gaps import bin_detector, with_gaps
 from .._shapes import Sinograms
+from .._slice.course import Watch
 from .._slice.data import measure, with_measures
 from .._slice.grid import own_grid
 from .._slice.memory import check_need
 from .._slice.result import Reconstruction
-from .._slice.solve import Watch, solve
+from .._slice.solve import solve
 from .coupling import Coupling
 from .plan import VolumePlan
 from .slabs import Slab, slab_grid
@@ -37,8 +39,13 @@ class SlabTask:
     excluded: list[int]  # for each of those, the values that were not measured
     digest: str  # by which a finished slab knows its sinograms
 
-    def solve(self, watch: Watch = False) -> list[Reconstruction]:
-        """Return the slices that are kept. Only the middle of the volume has its fit, to draw."""
+    def solve(self, watch: Watch, kept_in: Path) -> list[Reconstruction]:
+        """Return the slices that are kept. Only the middle of the volume has its fit, to draw.
+
+        Args:
+            watch: How the run shows its progress.
+            kept_in: File for the state of coupled slices, from which a stopped run goes on.
+        """
         if os.getpid() != _IMPORTED_BY:
             raise ValueError(
                 "executor forks its workers, and JAX hangs in a forked process. Use "
@@ -46,7 +53,7 @@ class SlabTask:
             )
         coupling = self.plan.coupling
         with _without_convergence_warnings():
-            found = self._alone(watch) if coupling is None else self._together(coupling, watch)
+            found = self._together(coupling, watch, kept_in) if coupling else self._alone(watch)
         centers = self.plan.centers.tolist()
         results = []
         for index in self.slab.kept:
@@ -67,7 +74,7 @@ class SlabTask:
         grid = own_grid(sinogram, angles, settings)
         return solve(measure(sinogram), angles, grid, settings, watch)
 
-    def _together(self, coupling: Coupling, watch: Watch) -> list[Reconstruction]:
+    def _together(self, coupling: Coupling, watch: Watch, kept_in: Path) -> list[Reconstruction]:
         plan, rows = self.plan, self.slab.solved
         volume = plan.grid(coupling)
         check_need(volume.need(len(rows)), "A slab", "Lower slab_size.")  # a worker may have less
@@ -76,7 +83,7 @@ class SlabTask:
         angles = settings.turned(plan.angles)
         centers = plan.settings.after_binning(plan.centers[rows])
         grid = slab_grid(rows, volume, centers, angles, settings)
-        return solve(data, angles, grid, settings, watch)
+        return solve(data, angles, grid, settings, watch, kept_in=kept_in)
 
 
 def blank_slice(plan: VolumePlan) -> Reconstruction:
@@ -110,18 +117,23 @@ def read_tasks(source: Source, plan: VolumePlan, slabs: Sequence[Slab]) -> Itera
 
 
 def run_tasks(
-    tasks: Iterator[SlabTask], executor: Executor | None, window: int, watch: Watch
+    tasks: Iterator[SlabTask],
+    arguments: Callable[[SlabTask], tuple[Watch, Path]],
+    executor: Executor | None,
+    window: int,
+    meanwhile: Callable[[], None],
 ) -> Generator[tuple[SlabTask, list[Reconstruction]], None, None]:
     """Yield each task with its slices, as they are finished.
 
     Args:
         tasks: The tasks, which are drawn only as they are needed.
-        executor: Where to run, or ``None`` for this process.
+        arguments: Gives those with which a task is solved.
+        executor: Where to run, or ``None`` for this thread.
         window: Most tasks that are with the executor at a time.
-        watch: How a task shows its progress, if it runs in this process.
+        meanwhile: Called about once a second while the executor works.
     """
     if executor is None:
-        yield from ((task, task.solve(watch)) for task in tasks)
+        yield from ((task, task.solve(*arguments(task))) for task in tasks)
         return
     pending: dict[Future[list[Reconstruction]], SlabTask] = {}
     try:
@@ -130,10 +142,11 @@ def run_tasks(
             while True:
                 for task in islice(tasks, window - len(pending)):
                     without_data = replace(task, sinograms=np.empty(0))
-                    pending[executor.submit(task.solve)] = without_data
+                    pending[executor.submit(task.solve, *arguments(task))] = without_data
                 if not pending:
                     return
-                done, _ = wait(pending, return_when=FIRST_COMPLETED)
+                done, _ = wait(pending, timeout=1, return_when=FIRST_COMPLETED)
+                meanwhile()
                 # Those that succeeded come first, so they are kept if another has failed.
                 for future in sorted(done, key=lambda f: f.cancelled() or bool(f.exception())):
                     yield pending.pop(future), future.result()

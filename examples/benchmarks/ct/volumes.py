@@ -1,0 +1,92 @@
+"""Time, peak memory and error of whole volumes, against svmbir and mbirjax at their defaults.
+
+The data are exact line integrals with the noise of 20,000 photons. Each run has a fresh process,
+and its time includes compilation. The rivals need ``pip install svmbir mbirjax``. If they are in
+another environment, set ``RIVALS_PYTHON`` to its Python.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from examples.benchmarks.common import CACHE, ms, run_sections, table
+from simulations.ellipsoids import ROD, Ellipsoid, line_integrals, sampled
+
+PHOTONS = 20_000
+DEEPEST = 2.5  # the largest line integral
+FAR = 1e7  # bins to a source whose rays are as good as parallel
+HEADER = ["tool", "time", "peak memory (MB)", "error", "the truth's misfit in its projector"]
+
+
+def scan_file(rows: int, side: int, views: int, distance: float = np.inf) -> Path:
+    """Simulate a rod with 30 ellipsoids in it, which are as large at any `side`."""
+    path = CACHE / f"volume-{rows}-{side}-{views}-{distance:.0f}.npz"
+    if not path.exists():
+        rng = np.random.default_rng(0)
+        reach = max(0.7 * rows / side, 0.15), 0.5, 0.5
+        inside = [
+            Ellipsoid(rng.uniform(-1, 1, 3) * reach, rng.uniform(0.03, 0.2, 3), rng.uniform(0.2, 1))
+            for _ in range(30)
+        ]
+        shapes = [ROD[0], *inside]
+        angles = np.arange(views) * np.pi / views * (2 if np.isfinite(distance) else 1)
+        exact = line_integrals(shapes, angles, min(distance, FAR), (rows, side))
+        scale = DEEPEST / exact.max()
+        counts = np.maximum(rng.poisson(PHOTONS * np.exp(-scale * exact)), 1)
+        arrays = {
+            "views": -np.log(counts / PHOTONS),
+            "truth": scale * sampled(shapes, side, 2, rows),
+        }
+        CACHE.mkdir(exist_ok=True)
+        singles = {name: array.astype(np.float32) for name, array in arrays.items()}
+        np.savez(path, angles=angles, distance=distance, **singles)
+    return path
+
+
+def measured(tool: str, path: Path) -> dict[str, float]:
+    python = sys.executable
+    if tool in ("svmbir", "mbirjax"):
+        python = os.environ.get("RIVALS_PYTHON", python)
+    one_device = {"XLA_FLAGS": "--xla_force_host_platform_device_count=1"}  # or mbirjax aborts
+    command = [python, "-P", Path(__file__).with_name("tools.py"), tool, path]
+    output = subprocess.check_output(command, env=os.environ | one_device, text=True)
+    return json.loads(output.splitlines()[-1])
+
+
+def row(tool: str, path: Path) -> list[str]:
+    found = measured(tool, path)
+    misfit = f"{found['misfit']:.1%}" if "misfit" in found else ""
+    return [tool, ms(found["seconds"]), f"{found['peak']:.0f}", f"{found['error']:.4f}", misfit]
+
+
+def slices() -> None:
+    measured("svmbir", scan_file(1, 512, 90))  # which makes its matrices, and keeps them
+    path = scan_file(16, 512, 90)
+    table(HEADER, (row(tool, path) for tool in ("svmbir", "ours", "coupled")))
+
+
+def cone() -> None:
+    path = scan_file(128, 128, 40, 64 / np.tan(np.deg2rad(15)))
+    table(HEADER, (row(tool, path) for tool in ("mbirjax", "ours")))
+
+
+def growth() -> None:
+    def sized(side: int, views: int) -> list[str]:
+        seconds = measured("ours", scan_file(4, side, views))["seconds"]
+        return [
+            f"4 x {side}²",
+            str(views),
+            ms(seconds),
+            f"{1e9 * seconds / (4 * side**2 * views):.0f}",
+        ]
+
+    header = ["volume", "views", "time", "ns for a voxel and a view"]
+    table(header, (sized(*size) for size in ((256, 45), (512, 90), (1024, 180))))
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, slices, cone, growth)
