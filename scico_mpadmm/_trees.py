@@ -6,6 +6,7 @@ a compiled program costs a compilation of its own.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
@@ -22,6 +23,7 @@ from ._types import Array, Flag, PyTree, Shape, Vector
 
 T = TypeVar("T")
 
+_ALIGNMENT = 64  # bytes
 _SHAPES_KEPT = 64  # many more than one problem has
 
 
@@ -66,8 +68,15 @@ def zeros(shape: Shape, dtype: DTypeLike) -> Vector:
     """Return ``scico.numpy.zeros(shape, dtype)`` without compiling anything."""
     if is_nested(shape):
         return BlockArray([zeros(block, dtype) for block in shape])  # type: ignore[arg-type]
+    blank = hollow_of(shape, dtype)
     with at_once():
-        return jax.device_put(np.zeros(shape, dtype))  # type: ignore[arg-type]
+        return jax.device_put(aligned_zeros(blank.shape, blank.dtype))
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return zeros that JAX takes without a copy. They need no memory until they are written to."""
+    memory = np.zeros(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory, offset=-memory.ctypes.data % _ALIGNMENT)
 
 
 def hollow_of(shape: Shape, dtype: DTypeLike) -> Vector:

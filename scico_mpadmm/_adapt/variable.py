@@ -12,6 +12,7 @@ from scico import linop, loss
 from scico.functional import Functional
 from scico.linop import LinearOperator
 
+from .._kernels.response import EVEN_PROJECTORS
 from .._sharding import mapped_on_host
 from .._steps.terms import Form, Linear, Sign
 from .._tracing.domain import Continued, continued
@@ -33,10 +34,12 @@ class Hint(NamedTuple):
     Attributes:
         response: Returns the point response of its normal operator in closed form.
         convolved_axes: Along how many trailing axes it is a circular convolution.
+        is_even: Whether the sizes of its columns are not worth probing.
     """
 
     response: Callable[[], np.ndarray] | None = None
     convolved_axes: int | None = None
+    is_even: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -135,6 +138,7 @@ class Variable:
             j: Hint(
                 projectors.point_response(op, self.reader.substitutes),
                 convolved_axes(op, self.value),
+                type(op) in EVEN_PROJECTORS,
             )
             for j, op in enumerate(self.sources())
         }

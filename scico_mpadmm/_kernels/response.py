@@ -9,6 +9,8 @@ T = TypeVar("T")
 
 #: Our operators whose point response this is. They have the attributes ``angles`` and ``dx``.
 PARALLEL_BEAMS: set[type] = set()
+#: Those whose preconditioner gains nothing from the sizes of their columns, which are slow to find.
+EVEN_PROJECTORS: set[type] = set()
 
 
 def parallel_beam(kind: type[T]) -> type[T]:

@@ -116,8 +116,11 @@ class Prober:
         (response,) = self._back(self._layout.applied(self._op, point), weights).arrays
         return rolled(response, shifts=tuple((-index).tolist()))
 
-    def profile(self, weights: ByRow, spectra: Spectra | None) -> Profile:
-        """Guess the profile, and look for shift invariance if there are `spectra` to show it."""
+    def profile(self, weights: ByRow, spectra: Spectra | None, is_even: bool = False) -> Profile:
+        """Guess the profile, and look for shift invariance if there are `spectra` to show it.
+
+        If the operator `is_even`, its diagonal is taken as its mean.
+        """
         is_known = not is_traced((self._image(0), weights))
         mean = self._mean(weights)
         Gv = [self._back(self._image(k), weights) for k in range(_FEW_PROBES)]
@@ -128,7 +131,7 @@ class Prober:
         found = Profile(mean, mean, mean)
         if spectra:
             found = self._as_circulant(mean, weights, Gv[0], spectra)
-        if found.is_circulant or self._is_normal or not is_known:
+        if is_even or found.is_circulant or self._is_normal or not is_known:
             return found
         return found._replace(diagonal=self._diagonal(mean, weights))
 

@@ -216,7 +216,7 @@ def _rise(variable: Variable, survey: Survey, length: _Size) -> _Size:
     data = variable.data()
     is_centred = variable.data_operator() is None and getattr(data, "shape", None) == survey.x.shape
     near = Elements.of(data) if is_centred else 0 * direction
-    far = near + direction * (length / direction.norm())
+    far = near + direction * (length / direction.norm()).astype(survey.real)
     try:
         high, low = (Elements.of(value(on_device(v.like(survey.x)))).first() for v in (far, near))
     except Exception:  # the point may lie outside the functional's domain

@@ -273,7 +273,8 @@ class Survey:
             mean = response.ravel()[0].astype(self.real)
             return Profile(mean, mean, self._spectra(ndims).symbol(faded(response)))
         may_filter = is_single(self.x) and self.may_transform
-        return self._probers[j].profile(factors, self._spectra(ndims) if may_filter else None)
+        spectra = self._spectra(ndims) if may_filter else None
+        return self._probers[j].profile(factors, spectra, self._hints[j].is_even)
 
     def _of_diagonal(self, j: int, values: Elements | Array, factors: ByRow) -> Profile:
         diagonal = values.real if self.is_hermitian(j) else magnitudes(values) ** 2 * factors

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._adapt.internals import PICKLED_IN_CHECKPOINTS
 from .._files import atomic_path
-from .._trees import is_sharded, on_device
+from .._trees import aligned_zeros, is_sharded, on_device
 from .._types import Array, PyTree
 
 Target = str | os.PathLike[str] | IO[bytes]
@@ -49,9 +49,20 @@ def read(source: Target) -> Arrays:
         if isinstance(file, np.ndarray):
             raise ValueError("it holds a single array")
         with file:
-            return {name: file[name] for name in file.files if name not in PICKLED_IN_CHECKPOINTS}
+            return {
+                name: _aligned(file[name])
+                for name in file.files
+                if name not in PICKLED_IN_CHECKPOINTS
+            }
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, NotImplementedError) as error:
         raise ValueError("it is truncated, damaged or not a checkpoint.") from error
+
+
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """Return an array that JAX can take without making a second copy."""
+    copy = aligned_zeros(array.shape, array.dtype)
+    copy[...] = array
+    return copy
 
 
 def flattened(name: str, variable: PyTree) -> Arrays:
@@ -85,7 +96,7 @@ def rebuilt(name: str, stored: Sequence[Array], like: PyTree, loose: bool = Fals
             f"{_shapes(stored)}, and the solver's {_shapes(ours)}."
         )
     if not loose:
-        stored = [a.astype(_type_of(b)) for a, b in zip(stored, ours, strict=True)]
+        stored = [a.astype(_type_of(b), copy=False) for a, b in zip(stored, ours, strict=True)]
     return jax.tree.unflatten(structure, on_device(list(stored)))
 
 

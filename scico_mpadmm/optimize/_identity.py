@@ -70,6 +70,11 @@ def describe(
     }
 
 
+def undescribed(hashed: bool) -> Description:
+    """Return a description that fits every problem that is given the same."""
+    return {"parts": [], "data": [[]], "operators": [[]], "functionals": [[]], "general": False}
+
+
 def compare(saved: Description, ours: Description) -> Difference:
     """Say how a saved problem differs from ours."""
     if saved["parts"] != ours["parts"]:

@@ -28,6 +28,7 @@ from scico.linop import LinearOperator
 from ..._checks import integer, number
 from ..._fusion import stored
 from ..._kernels.linear import linear_pair
+from ..._kernels.response import EVEN_PROJECTORS
 from ..._types import Array
 from .._shapes import PerView, Series
 from .base import DEFAULT_SIDE, as_angles, as_dtype, by_axis
@@ -74,6 +75,8 @@ class ConeRadon(LinearOperator):
         input_dtype: Type of the volume and the views. 64-bit types need JAX's ``jax_enable_x64``.
     """
 
+    _is_endless = False
+
     def __init__(
         self,
         input_shape: tuple[int, int, int],
@@ -111,9 +114,15 @@ class ConeRadon(LinearOperator):
         check_source(source, reach * source / detector)
         self._bin_edges = self.y0 + np.arange(bins + 1)
         row_edges = (np.arange(rows + 1) - 0.5 - self.center_row) * self.row_height
-        _check_seen(edges[0], row_edges, reach / detector, self.center_row)
+        # The lowest and the highest that any ray gets within the volume's width.
+        rays = np.outer(row_edges[[0, -1]], [1 - reach / detector, 1 + reach / detector])
+        bounds = edges[0].copy()
+        if self._is_endless:
+            bounds[[0, -1]] = min(rays.min(), bounds[0]), max(rays.max(), bounds[-1])
+        _check_seen(bounds, rays, self.center_row)
         # In bins as seen at the axis, the source is as far from the axis as from the real detector.
-        self._tables = _tabulate(edges, self.angles, detector, row_edges, self._bin_edges, dtype)
+        tables = _tabulate(edges, bounds, self.angles, detector, row_edges, self._bin_edges)
+        self._tables = for_kernels(tables, dtype)
         output_shape = rows, len(self.angles), bins
         super().__init__(shape, output_shape, input_dtype=dtype, output_dtype=dtype)
 
@@ -140,15 +149,27 @@ class ConeRadon(LinearOperator):
         return self.adj(jax.device_put((filtered * cosine * scale).astype(self.output_dtype)))
 
 
+class EndlessConeRadon(ConeRadon):
+    """The transform of a volume whose first and last slices go on as far as any ray does.
+
+    Slices of their own there would be seen in few views or none, which slows a solver and rounds a
+    long object off.
+    """
+
+    _is_endless = True
+
+
+EVEN_PROJECTORS.add(EndlessConeRadon)
+
+
 def _checked_shape(name: str, shape: tuple[int, ...], *axes: str) -> tuple[int, ...]:
     if np.shape(shape) != (len(axes),):
         raise ValueError(f"{name} must be ({', '.join(axes)}); got {shape!r}.")
     return tuple(integer(f"{name}[{axis}]", count) for axis, count in enumerate(shape))
 
 
-def _check_seen(slices: Series, rows: Series, reach: float, center_row: float) -> None:
-    """Refuse `rows` whose rays all miss the `slices`. The `reach` is in distances to the source."""
-    heights = np.outer(rows[[0, -1]], [1 - reach, 1 + reach])
+def _check_seen(slices: Series, heights: Annotated[NDArray, "2 2"], center_row: float) -> None:
+    """Refuse rays whose extreme `heights` all miss the `slices`."""
     if heights.min() >= slices[-1] or heights.max() <= slices[0]:
         raise ValueError(
             f"center_row ({center_row:g}) makes every ray pass above or below the volume. It is "
@@ -174,27 +195,28 @@ class ConeTables(NamedTuple):
     order: Array  # (views,): where each view lies in the two groups, joined
     bin_edges: Array  # (bins + 1,), a unit apart
     row_edges: Array  # (rows + 1,): their heights
-    slice_edges: Array  # (slices + 1,): their heights
+    slice_edges: Array  # (slices + 1,): their heights, which are evenly spaced
+    slice_bounds: Array  # the same, but with the two ends as far out as the volume goes on
     obliquity: Array  # (rows, 1, bins): a ray's length over its depth
 
 
 def _tabulate(
     edges: tuple[NDArray, ...],
+    bounds: Series,
     angles: PerView,
     distance: float,
     row_edges: Series,
     bin_edges: Series,
-    dtype: DTypeLike,
 ) -> ConeTables:
     """Work out the tables of a geometry, in whose lengths the detector passes through the axis.
 
     Args:
         edges: Positions of the voxels' faces along z, x and y.
+        bounds: Those along z, with the two ends as far out as the volume goes on.
         angles: View angles.
         distance: From the source to the axis. The source must never enter the volume.
         row_edges: Heights of the rows' edges.
         bin_edges: Positions of the bins' edges.
-        dtype: Type of the volume.
     """
     slice_edges, *sides = edges
     sideways = np.stack([np.cos(angles), np.sin(angles)], axis=1)
@@ -202,20 +224,20 @@ def _tabulate(
     # Planes are crossed most squarely from the side on which the source is farthest from them.
     clearance = distance**2 * np.abs(onward) - [np.abs(side).max() for side in sides]
     chosen = np.argmax(clearance, axis=1)
+    heights = np.abs(bounds).max(), slice_edges[1] - slice_edges[0]
 
     def group(across: int) -> _Group:
         views = np.flatnonzero(chosen == across)
         axes = [1 - across, across]
         slopes = np.hstack([sideways[views][:, axes], onward[views][:, axes]])
         planes = middles(sides[across])
-        return _group(views, slopes, planes, sides[1 - across], slice_edges, row_edges, bin_edges)
+        return _group(views, slopes, planes, sides[1 - across], heights, row_edges, bin_edges)
 
     groups = group(0), group(1)
     order = np.argsort(np.concatenate([group.views for group in groups]))
     aslant = np.hypot(middles(row_edges)[:, None, None], middles(bin_edges))
     obliquity = np.hypot(1, aslant / distance)
-    tables = ConeTables(groups, order, bin_edges, row_edges, slice_edges, obliquity)
-    return for_kernels(tables, dtype)
+    return ConeTables(groups, order, bin_edges, row_edges, slice_edges, bounds, obliquity)
 
 
 def _group(
@@ -223,11 +245,15 @@ def _group(
     slopes: Annotated[NDArray, "views 4"],
     planes: Series,
     sides: Series,
-    slice_edges: Series,
+    heights: tuple[float, float],
     row_edges: Series,
     bin_edges: Series,
 ) -> _Group:
-    """Size the taps and the bands by the ends of the planes, where all their extremes lie."""
+    """Size the taps and the bands by the ends of the planes, where all their extremes lie.
+
+    The `heights` are that of the volume's farther end, and that of a slice.
+    """
+    farthest, slice_height = heights
     s_along, s_across, m_along, m_across = slopes.T[:, :, None, None]
     c = planes[:, None]
     depth = 1 + sides[[0, -1]] * m_along + c * m_across
@@ -238,9 +264,9 @@ def _group(
     voxel_taps = min(math.ceil(1 / shadow.min(initial=1)) + 1, len(sides) - 1)
     bin_taps = min(math.ceil(shadow.max(initial=1)) + 1, len(bin_edges) - 1)
 
-    highest = np.minimum(np.abs(slice_edges).max(), np.abs(row_edges).max() * depth)
+    highest = np.minimum(farthest, np.abs(row_edges).max() * depth)
     spacing = np.diff(planes).max(initial=0) * np.hypot(m_along, m_across)
-    rise = (highest * spacing / apart).max(initial=0) / (slice_edges[1] - slice_edges[0])
+    rise = (highest * spacing / apart).max(initial=0) / slice_height
     in_band = 2 if rise <= _MOST_RISE else 1
     bands = np.pad(planes, (0, -len(planes) % in_band), "edge").reshape(-1, in_band)
     return _Group(views, slopes, bands, sides, np.arange(voxel_taps), np.arange(bin_taps))
@@ -288,9 +314,10 @@ def back_project(
 ) -> jax.Array:
     """Apply the transpose of :func:`project`."""
     sums = _column_sums(views * tables.obliquity)
-    by_x, by_y = (_back_project(sums, group, tables) for group in tables.groups)
-    total = by_x[: shape[1]] + jnp.swapaxes(by_y[: shape[2]], 0, 1)
-    return jnp.moveaxis(jnp.diff(total), -1, 0)
+    volume = jnp.zeros(shape, sums.dtype)
+    for across in (0, 1):
+        volume = _add_back_projection(volume, sums, across, tables)
+    return volume
 
 
 _transform = linear_pair("cone_radon", project, back_project)
@@ -326,7 +353,7 @@ def _project(sums: Annotated[Array, "x y slices+1"], across: int, tables: ConeTa
         planes, places = band
         joined = stored(always, _weighted_sum, columns, *stored(always, taps, planes, places))
         depth = stored(always, _depth, group.slopes[:, None], planes.mean(), sides, edges)
-        at_rows = _read(joined, tables.slice_edges, tables.row_edges, depth)
+        at_rows = _read(joined, tables.slice_edges, tables.row_edges, depth, tables.slice_bounds)
         return total + at_rows * (slice_height / depth), None
 
     places = jnp.arange(group.planes.size, dtype=group.views.dtype).reshape(group.planes.shape)
@@ -334,10 +361,17 @@ def _project(sums: Annotated[Array, "x y slices+1"], across: int, tables: ConeTa
     return total / (tables.row_edges[1] - tables.row_edges[0])
 
 
-def _back_project(
-    sums: Annotated[Array, "views bins rows+1"], group: _Group, tables: ConeTables
-) -> Array:
-    """Return the running sums of the back projection of a `group`, in planes that fill it."""
+def _add_back_projection(
+    volume: Annotated[jax.Array, "slices x y"],
+    sums: Annotated[Array, "views bins rows+1"],
+    across: int,
+    tables: ConeTables,
+) -> jax.Array:
+    """Add that of the views whose planes lie `across` x or y, in place and a few at a time."""
+    group = tables.groups[across]
+    if not len(group.views):
+        return volume
+    axis = 1 + across
     edges = tables.bin_edges
     sides = group.sides
     always = edges[1] > edges[0]
@@ -354,10 +388,11 @@ def _back_project(
         return firsts + bins, lines.weight(sides[:-1], sides[1:], edges[bins])
 
     def at_slices(view: Array, magnification: Array) -> Array:
-        read = _read(view, tables.row_edges, tables.slice_edges, magnification)
+        read = _read(view, tables.row_edges, tables.slice_bounds, magnification)
         return read.reshape(-1, read.shape[-1])
 
-    def chunk(planes: Array) -> Array:
+    def add_chunk(volume: jax.Array, chunk: tuple[Array, Array]) -> tuple[jax.Array, None]:
+        planes, first = chunk
         middles = planes.mean(axis=1, keepdims=True)
 
         def add_view(total: jax.Array, step: tuple[Array, Array]) -> tuple[jax.Array, None]:
@@ -366,9 +401,19 @@ def _back_project(
             columns = stored(always, at_slices, sums[view], 1 / depth)
             return total + _weighted_sum(columns, *stored(always, taps, slopes, planes)), None
 
-        return lax.scan(add_view, zero, (group.views, group.slopes))[0]
+        total, _ = lax.scan(add_view, zero, (group.views, group.slopes))
+        found = jnp.diff(total.reshape(-1, *zero.shape[2:]))
+        # A last chunk that sticks out is moved back, with zeros for the planes before it.
+        start = jnp.minimum(first, volume.shape[axis] - width)
+        found = jnp.pad(found, ((width, 0), (0, 0), (0, 0)))
+        found = lax.dynamic_slice_in_dim(found, width - (first - start), width)
+        part = lax.dynamic_slice_in_dim(volume, start, width, axis)
+        part += jnp.moveaxis(found, (0, 2), (axis, 0))
+        return lax.dynamic_update_slice_in_dim(volume, part, start, axis), None
 
-    return lax.map(chunk, chunks.reshape(-1, at_once, in_band)).reshape(-1, *zero.shape[2:])
+    width = min(at_once * in_band, volume.shape[axis])
+    firsts = jnp.arange(0, chunks.size, at_once * in_band, group.views.dtype)
+    return lax.scan(add_chunk, volume, (chunks.reshape(-1, at_once, in_band), firsts))[0]
 
 
 def _column_sums(stack: Annotated[Array, "z m n"]) -> Array:
@@ -409,18 +454,26 @@ def _weighted_sum(columns: Annotated[Array, "count z"], indices: Array, weights:
 
 
 def _read(
-    sums: Annotated[Array, "*columns edges"], edges: Array, heights: Array, stretch: Array
+    sums: Annotated[Array, "*columns edges"],
+    edges: Array,
+    heights: Array,
+    stretch: Array,
+    bounds: Array | None = None,
 ) -> Array:
     """Interpolate each column of `sums` at the `heights` times its own `stretch`.
 
-    The sums are known at the `edges`, and level beyond them. Half of a projection's time is spent
-    here, so nothing is done for each value that can be done for its column.
+    The sums are known at the `edges`. They keep their slope up to the ends of any `bounds`, and are
+    level beyond. Half of a projection's time is spent here, so nothing is done for each value that
+    can be done for its column.
     """
     cells = len(edges) - 1
     density = cells / (edges[-1] - edges[0])
     last = np.nextafter(cells, 0, dtype=edges.dtype)
-    position = jnp.clip(heights * (stretch * density) - edges[0] * density, 0, last)
+    unbounded = heights * (stretch * density) - edges[0] * density
+    position = jnp.clip(unbounded, 0, last)
     cell = jnp.floor(position)
+    if bounds is not None:
+        position = jnp.clip(unbounded, *((bounds[end] - edges[0]) * density for end in (0, -1)))
     flat = sums.ravel()
     starts = jnp.arange(0, flat.size, cells + 1, jnp.int32).reshape(*sums.shape[:-1], 1)
     index = (starts + cell.astype(jnp.int32)).astype(jnp.uint32)  # spares a check of its sign

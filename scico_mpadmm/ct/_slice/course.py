@@ -15,6 +15,8 @@ from tqdm import tqdm
 
 from ..._files import atomic_path
 from ...optimize import ADMM
+from ...optimize._checkpoint import Contents
+from ...optimize._identity import undescribed
 from .._shapes import Image
 from .stop import ImageStop, iterations_to, pauses
 
@@ -26,6 +28,16 @@ _WORK_A_SAVE = 10  # times as long as saving took, that must pass before the nex
 
 #: Whether a long run shows a bar (``None``: on a terminal), or a function of the share done.
 Watch = bool | None | Callable[[float], None]
+
+
+class SlabSolver(ADMM):
+    """An ADMM whose checkpoints do not describe their problem, which takes more memory than it.
+
+    The name and the folder of a slab's file already say whose state it is.
+    """
+
+    def _contents(self) -> Contents:
+        return super()._contents()._replace(describe=undescribed)
 
 
 class Course(IterationStats):

@@ -31,6 +31,7 @@ class Grid(NamedTuple):
     unit: float = 1.0  # from a pixel's mass to the image's value
     tie: float = 1.0  # weight of the differences across a slab's slices
     thinness: float = 1.0  # slices of a slab within the side of a pixel, if they are thinner
+    is_cone: bool = False
 
     @property
     def typical(self) -> float:

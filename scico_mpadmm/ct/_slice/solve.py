@@ -13,7 +13,7 @@ from ...optimize import ADMM, PreconditionedCGSolver
 from .._prepare.stripes import find_stripes
 from .._projectors.arc import covered_arc
 from .._shapes import Image, PerRow, PerView
-from .course import Course, Watch
+from .course import Course, SlabSolver, Watch
 from .data import Data
 from .data_term import DataTerm, StripedDataTerm
 from .grid import Grid
@@ -25,6 +25,7 @@ from .stop import ImageStop, iterations_to
 # soonest. It is too inexact for a tight tolerance, and can make the iterates of the l2 term swing.
 _QUICK_CG_STEPS = 1
 _CG_STEPS = 2
+_CG_STEPS_IN_A_CONE = 3  # whose end slices are unlike the rest, and so suit the preconditioner less
 # The first penalties, as shares of the TV weight over a pixel's value. That of the data is 1.
 _TV_PENALTY = 0.5
 _BOUND_PENALTY = 0.1
@@ -32,7 +33,7 @@ _BOUND_PENALTY = 0.1
 _SHORT_ARC = np.deg2rad(120)
 _MOST_DATA_PENALTY = 12.0  # there, for the default weight
 # The iterations that a run usually takes, for the time that it is expected to take.
-_USUAL_STEPS_OF_CG = 90  # to the default stop
+_USUAL_TO_STOP = 90  # with one step of CG; they fall as the root of the steps
 _SHORT_ARC_FACTOR = 3
 _USUAL_TO_TOL = 120, 2e-3  # iterations, to this tolerance
 _LARGEST_START = 100  # in typical values; a cluster of outliers survives the median filter
@@ -81,7 +82,7 @@ def solve(
         return np.maximum(inside, 0) if settings.nonnegative else inside
 
     stop = ImageStop(grid.typical * data.scale * grid.unit) if settings.tol is None else None
-    course = Course(solver, stop, _usual_iterations(settings, is_short), watch)
+    course = Course(solver, stop, _usual_iterations(settings, grid, is_short), watch)
     converged = course.run(solver, image, callback, kept_in)
     images = image()
     rho_history = solver.rho_history / (1.0 if term.squared else data.scale)
@@ -172,15 +173,15 @@ def _solver(
         C_list.append(identity)
         rho_list.append(_BOUND_PENALTY * force)
     highest = [math.inf] * len(rho_list)
-    if on_short_arc and _cg_steps(settings) == _QUICK_CG_STEPS:
+    if on_short_arc and _cg_steps(settings, grid) == _QUICK_CG_STEPS:
         usual = grid.gain * default_weight(A.output_shape[-2], grid.pixel)
         highest[0] = max(_MOST_DATA_PENALTY * weight / usual, rho_list[0])
-    return ADMM(
+    return SlabSolver(
         None,
         g_list,
         C_list,
         rho_list,
-        subproblem_solver=PreconditionedCGSolver(_cg_steps(settings)),
+        subproblem_solver=PreconditionedCGSolver(_cg_steps(settings, grid)),
         penalty=settings.penalty,
         maxiter=settings.maxiter,
         tol=settings.tol or 0.0,
@@ -190,15 +191,19 @@ def _solver(
     )
 
 
-def _cg_steps(settings: ValidSettings) -> int:
-    return _QUICK_CG_STEPS if settings.tol is None and settings.data_term == "l1" else _CG_STEPS
+def _cg_steps(settings: ValidSettings, grid: Grid) -> int:
+    if settings.tol is not None:
+        return _CG_STEPS
+    if grid.is_cone:
+        return _CG_STEPS_IN_A_CONE
+    return _QUICK_CG_STEPS if settings.data_term == "l1" else _CG_STEPS
 
 
-def _usual_iterations(settings: ValidSettings, on_short_arc: bool) -> float:
+def _usual_iterations(settings: ValidSettings, grid: Grid, on_short_arc: bool) -> float:
     if settings.tol == 0:
         return settings.maxiter
     iterations, tol = _USUAL_TO_TOL
-    usual = _USUAL_STEPS_OF_CG / _cg_steps(settings)
+    usual = _USUAL_TO_STOP / math.sqrt(_cg_steps(settings, grid))
     if settings.tol is not None:
         usual = iterations_to(settings.tol, tol, iterations)
     return usual * (_SHORT_ARC_FACTOR if on_short_arc else 1)

@@ -103,7 +103,7 @@ def resumed_plan(
 
 
 def _earlier_default_tol(views: int) -> float:
-    """Return the tolerance at which releases before 0.3 stopped, unless they were given one."""
+    """Return the tolerance at which earlier releases stopped, unless they were given one."""
     return max(2e-3 * min(views / 12, 1) ** 2, 1e-4)
 
 

@@ -18,7 +18,7 @@ from .._shapes import PerRow, PerView
 from .._slice.data import measure
 from .._slice.grid import margin_for
 from .._slice.inference import ScanSample, infer_geometry
-from .._slice.memory import check_need
+from .._slice.memory import BYTES_TO_COMPILE, SHARE_OF_MEMORY, Room
 from .._slice.settings import CheckedSettings, GivenSettings, InferredSettings, check_settings
 from .coupling import Coupling, level_rows
 from .slabs import Slab, VolumeGrid
@@ -90,6 +90,7 @@ class VolumePlan:
             spacing=coupling.row_height * self.rows.step / settings.binning,
             center_row=((coupling.center_row or 0.0) - self.rows.start) / self.rows.step,
             distance=distance if coupling.beam == "cone" else math.inf,
+            nonnegative=settings.nonnegative,
         )
 
     def slabs(self) -> list[Slab]:
@@ -97,7 +98,7 @@ class VolumePlan:
         if self.coupling is None:
             return [Slab(*[range(index, index + 1)] * 3) for index in range(len(self.rows))]
         grid = self.grid(self.coupling)
-        return grid.cut(self.coupling.slab_size or grid.best_size())
+        return grid.cut(self.coupling.slab_size or grid.rows)
 
 
 def check_volume_settings(keywords: Mapping[str, Any], source: Source) -> CheckedSettings:
@@ -136,15 +137,19 @@ def make_plan(
     return VolumePlan(source.rows, sample.bins, angles, *inference)
 
 
-def coupled(plan: VolumePlan, coupling: Coupling, source: Source) -> VolumePlan:
+def coupled(plan: VolumePlan, coupling: Coupling, source: Source, room: Room) -> VolumePlan:
     """Measure the rows and cut the volume, or raise a ``MemoryError`` if no slab can fit."""
-    _fitting_size(plan.grid(coupling), coupling.slab_size)  # before all rows are read
+    _fitting_size(plan.grid(coupling), coupling.slab_size, room)  # before all rows are read
     plan = replace(plan, overview=_look_over(source, plan))
     grid = plan.grid(coupling)
-    size = _fitting_size(grid, coupling.slab_size)
+    size = _fitting_size(grid, coupling.slab_size, room)
+    peak = grid.need(size) + BYTES_TO_COMPILE
+    if peak > SHARE_OF_MEMORY * room.limit:
+        subject, advice = _described(grid, size)
+        warn(f"{room.compared(peak, subject)} That is over half, so it may run out. {advice}")
     count = len(grid.cut(size))
     how = "as one problem" if count == 1 else f"in {count} overlapping slabs of {size}"
-    need = f"{grid.need(size) / 1e9:.2g} GB"
+    need = f"{peak / 1e9:.2g} GB"
     notes = [f"Slices: solved together, {how}, with about {need} for the solver."]
     if coupling.beam == "cone":
         notes.insert(0, f"Cone: row {coupling.center_row:g} is taken as level with the source.")
@@ -172,20 +177,24 @@ def _look_over(source: Source, plan: VolumePlan) -> Overview:
     return Overview(scale, float(np.median(noises[solid])), float(widths[solid].max()))
 
 
-def _fitting_size(grid: VolumeGrid, given: int | None) -> int:
-    size = given or grid.best_size()
+def _fitting_size(grid: VolumeGrid, given: int | None, room: Room) -> int:
+    size = given or grid.best_size(room.limit)
     least = grid.least_size()
     if size < least:
         raise ValueError(
             f"slab_size must be at least {least} for this scan, to hold the slices by which slabs "
             f"overlap; got {size}."
         )
-    subject = f"A slab of {size} x {grid.side} x {grid.side} voxels"
-    advice = "Lower size, raise pixel_size, use binning, or take fewer rows or views."
-    if size > least:
-        advice = f"Lower slab_size, which may be as little as {least}."
-    check_need(grid.need(size), subject, advice)
+    room.check(grid.need(size), *_described(grid, size))
     return size
+
+
+def _described(grid: VolumeGrid, size: int) -> tuple[str, str]:
+    """Return a slab of this `size` in words, and how to make it need less memory."""
+    subject = f"A slab of {min(size, grid.rows)} x {grid.side} x {grid.side} voxels"
+    if size > grid.least_size():
+        return subject, f"Lower slab_size, which may be as little as {grid.least_size()}."
+    return subject, "Lower size, raise pixel_size, use binning, or take fewer rows or views."
 
 
 def _warn_of_few_rows(seen: int, slices: int) -> None:

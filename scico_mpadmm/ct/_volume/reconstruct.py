@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..._checks import flag, integer, number, warn
 from .._scans.scan import Scan
+from .._slice.memory import Room
 from .._slice.settings import checked_angles, is_auto
 from .coupling import GivenCoupling, check_coupling, warn_of_cone
 from .earlier import default_centered, resumed_coupling, resumed_plan, resumed_scan
@@ -43,12 +44,13 @@ def reconstruct_volume(
 ) -> VolumeResult:
     """Reconstruct a slice for each row of a stack, and write them and their settings to a file.
 
-    Memory does not grow with the number of slices. Finished slices are kept in the folder
-    ``OUTPUT.partial`` until the output is whole, and the same call goes on from them if the run
-    was stopped, even by an earlier release. A call with other settings or data is refused.
+    Finished slices are kept in the folder ``OUTPUT.partial`` until the output is whole, and the
+    same call goes on from them if the run was stopped, even by an earlier release. A call with
+    other settings or data is refused. A long run logs how long it is expected to take.
 
     The slices of a cone, and others with `couple_slices`, are one problem with total variation
-    across them. A large one is solved in slabs that overlap.
+    across them. A large one is solved in slabs that overlap. Only a slab is held in memory, but
+    a wide cone needs thick ones.
 
     Args:
         sinograms: Line integrals of (rows, views, bins): a :class:`Scan`, an array, or anything
@@ -75,7 +77,7 @@ def reconstruct_volume(
         couple_slices: Whether the total variation also acts across slices. It always does in a
             cone, and by default in no other beam.
         slab_size: Slices that are solved for at a time, with those by which slabs overlap. By
-            default a slab fits in half of the memory.
+            default a slab fits in half of the memory: that of a worker, if there is an `executor`.
         **settings: Arguments of :func:`reconstruct`, except `projector` and `callback`, and with
             `penalty` as a name. The axis, the size and a fan's direction are inferred once for all
             slices. A :class:`Scan` brings the fan that its file states, unless `source_distance`
@@ -112,7 +114,8 @@ def reconstruct_volume(
     else:
         plan = make_plan(source, theta, checked, slope, coupling)
         try:
-            plan = plan if coupling is None else coupled(plan, coupling, source)
+            if coupling is not None:
+                plan = coupled(plan, coupling, source, Room.of(executor))
         except MemoryError as error:
             if asked != GivenCoupling():  # or else only the file has asked for a cone
                 raise

@@ -15,10 +15,10 @@ import numpy as np
 from scico import linop
 from scico.linop import LinearOperator
 
-from .._projectors.cone import ConeRadon
+from .._projectors.cone import EndlessConeRadon
 from .._shapes import PerRow, PerView
 from .._slice.grid import Grid, projector_for, unit_of
-from .._slice.memory import SHARE_OF_MEMORY, memory_limit, slice_memory
+from .._slice.memory import BYTES_TO_COMPILE, SHARE_OF_MEMORY, slice_memory
 from .._slice.settings import InferredSettings
 
 _OVERLAP = 8  # slices of cubic voxels, over which the total variation forgets where a slab ends
@@ -51,6 +51,7 @@ class VolumeGrid:
         spacing: From one row, and one slice, to the next.
         center_row: Index of the row that is level with the source.
         distance: From a cone's source to the axis; infinity if each ray stays in its slice.
+        nonnegative: Whether the voxels are bounded, which takes more memory.
     """
 
     rows: int
@@ -61,6 +62,7 @@ class VolumeGrid:
     spacing: float
     center_row: float
     distance: float
+    nonnegative: bool = False
 
     @property
     def tie(self) -> float:
@@ -70,12 +72,6 @@ class VolumeGrid:
         since the default weight would then smooth small details away.
         """
         return min(self.pixel / self.spacing, 1.0)
-
-    @property
-    def rise(self) -> int:
-        """The most slices by which a ray leaves its row's level within the grid."""
-        highest = max(abs(self.center_row + 0.5), abs(self.rows - 0.5 - self.center_row))
-        return math.ceil(highest * self._corner / self.distance)
 
     def cut(self, size: int) -> list[Slab]:
         """Return the fewest slabs of `size` slices, which is at least :meth:`least_size`."""
@@ -94,13 +90,13 @@ class VolumeGrid:
         cores = (range(start, start + _THINNEST_CORE) for start in range(self.rows))
         return max(len(self._needed(core)) for core in cores)
 
-    def best_size(self) -> int:
-        """Choose a size that fits in memory, and is thinner still where that adds little work.
+    def best_size(self, memory: float) -> int:
+        """Choose a size that fits in `memory`, and is thinner still where that adds little work.
 
         Thin slabs keep more workers busy, and less is lost if a run is stopped.
         """
         least = self.least_size()
-        room = SHARE_OF_MEMORY * memory_limit() / self.need(1)
+        room = (SHARE_OF_MEMORY * memory - BYTES_TO_COMPILE) / self.need(1)
         fitting = max(least, int(min(room, self.rows)))
         sizes = np.geomspace(least, self.rows, _SIZES_TRIED).round().astype(int).tolist()
         most_work = (1 + _MOST_EXTRA_WORK) * self.rows
@@ -108,8 +104,9 @@ class VolumeGrid:
         return min(next(cheap, self.rows), fitting)
 
     def need(self, size: int) -> float:
-        """Return the bytes that a slab of this `size` needs."""
-        return min(size, self.rows) * slice_memory(self.side**2, self.views * self.bins)
+        """Return the bytes that the arrays of a slab of this `size` need."""
+        each = slice_memory(self.side**2, self.views * self.bins, self.nonnegative, self.tie != 1)
+        return min(size, self.rows) * each
 
     def share(self, slab: Slab, index: int) -> float:
         """Return the weight of `slab` in the slice `index`, before the weights are normalised."""
@@ -173,10 +170,9 @@ def slab_grid(
         return linop.DiagonalReplicated(A, len(rows), map_type="vmap")
 
     def cone(center: float, bins: int) -> LinearOperator:
-        rise = volume.rise
-        lowest = (rows.start - rise - 0.5 - volume.center_row) * volume.spacing
-        A = ConeRadon(
-            (len(rows) + 2 * rise, side, side),
+        lowest = (rows.start - 0.5 - volume.center_row) * volume.spacing
+        return EndlessConeRadon(
+            (len(rows), side, side),
             angles,
             source_distance=distance,
             detector_distance=distance,
@@ -187,15 +183,13 @@ def slab_grid(
             y0=-(center + 0.5),
             row_height=volume.spacing,
         )
-        # The end slices are taken to go on as far as the rays do. Slices of their own there would
-        # be seen in few views or none, which slows the solver and rounds a long object off.
-        beyond = (rise, rise), (0, 0), (0, 0)
-        return A @ linop.Pad((len(rows), side, side), pad_width=beyond, mode="edge")
 
-    A = about_axes(stack if math.isinf(volume.distance) else cone, centers, volume.bins)
+    is_cone = math.isfinite(volume.distance)
+    A = about_axes(cone if is_cone else stack, centers, volume.bins)
     margin = (side - settings.size) // 2
     thinness = max(pixel / volume.spacing, 1)
-    return Grid(A, side, centers, pixel, 1.0, margin, unit_of(settings), volume.tie, thinness)
+    unit = unit_of(settings)
+    return Grid(A, side, centers, pixel, 1.0, margin, unit, volume.tie, thinness, is_cone)
 
 
 def about_axes(

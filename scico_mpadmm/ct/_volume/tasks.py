@@ -18,7 +18,7 @@ from .._shapes import Sinograms
 from .._slice.course import Watch
 from .._slice.data import measure, with_measures
 from .._slice.grid import own_grid
-from .._slice.memory import check_need
+from .._slice.memory import Room
 from .._slice.result import Reconstruction
 from .._slice.solve import solve
 from .coupling import Coupling
@@ -77,7 +77,7 @@ class SlabTask:
     def _together(self, coupling: Coupling, watch: Watch, kept_in: Path) -> list[Reconstruction]:
         plan, rows = self.plan, self.slab.solved
         volume = plan.grid(coupling)
-        check_need(volume.need(len(rows)), "A slab", "Lower slab_size.")  # a worker may have less
+        Room.of().check(volume.need(len(rows)), "A slab", "Lower slab_size.")  # workers may differ
         data = with_measures(self.sinograms, plan.overview.scale, plan.overview.noise)
         settings = plan.settings.binned(plan.bins)
         angles = settings.turned(plan.angles)
