@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 
 from .._fusion import row_major
-from .._machine import usable_cores
+from .._machine import ffts_share_threads, usable_cores
 from .._sharding import Layout, Model, Names, Spec
 from .._trees import numpy_for
 from .._types import Array
@@ -26,7 +26,6 @@ Axes = tuple[int, ...]
 #: Acts on an array along each of the axes that it is given, which are whole.
 Separable = Callable[[Array, Axes], Array]
 
-_LAST_SAFE = 0, 8  # the last JAX whose FFTs are known not to wait for threads that are waiting
 _THREADS_A_DEVICE = 3  # with which they have been seen not to on a later one
 
 
@@ -143,7 +142,7 @@ class Route:
 def ffts_may_hang(layout: Layout) -> bool:
     """Tell whether simulated devices could leave XLA no thread for the FFTs that they wait for."""
     devices = layout.mesh.local_devices if layout.mesh else []
-    if len(devices) < 2 or devices[0].platform != "cpu" or jax.__version_info__[:2] <= _LAST_SAFE:
+    if len(devices) < 2 or devices[0].platform != "cpu" or not ffts_share_threads():
         return False
     if layout.spans_processes:  # which must agree, whatever their machines
         return True

@@ -100,6 +100,8 @@ class _WatchedExecutor(Executor):
         self._closing.set()
 
     def _collect(self, future: Future[Any], task: Any) -> None:
+        if self._closing.is_set():  # a client that is closing may never answer
+            return
         try:
             result, failure = task.result(), None
         except (Exception, CancelledError) as error:

@@ -170,7 +170,12 @@ def add_parser(commands: Any) -> None:
     add("--nonnegative", action="store_true", help="allow no negative pixels")
     add("--penalty", metavar="RULE", help="rule that adapts ADMM's penalties (default: auto)")
     add("--maxiter", metavar="N", type=int, help="most iterations for a slice or a slab")
-    add("--tol", type=float, help="relative residual at which a slice is finished; 0 for never")
+    add(
+        "--tol",
+        type=float,
+        help="relative residual at which to stop, or 0 for never. By default a run stops "
+        "when its image is within about 1%% of the minimizer",
+    )
     add("--scheduler", metavar="ADDRESS", help="send the slices or slabs to this Dask scheduler")
 
 

@@ -129,3 +129,16 @@ def test_impossible_geometry(changes, message):
     given = {"input_shape": (8, 16, 16), "source_distance": 30, "detector_distance": 50} | changes
     with pytest.raises(ValueError, match=message):
         ct.ConeRadon(angles=ANY, **given)
+
+
+def test_an_endless_volume_is_one_whose_end_slices_are_repeated():
+    angles, rng = np.arange(5) * 1.3, np.random.default_rng(0)
+    geometry = {"source_distance": 40, "detector_distance": 40, "det_shape": (9, 19), "dx": 1.0}
+    endless = EndlessConeRadon((9, 19, 7), angles, **geometry)
+    longer = ct.ConeRadon((15, 19, 7), angles, **geometry)
+    x, y = (rng.random(shape, np.float32) for shape in (endless.input_shape, endless.output_shape))
+    views = np.asarray(endless(x))
+    np.testing.assert_allclose(
+        views, longer(np.pad(x, [(3, 3), (0, 0), (0, 0)], "edge")), atol=1e-4
+    )
+    assert np.vdot(endless.adj(y), x) == pytest.approx(np.vdot(y, views), rel=1e-5)

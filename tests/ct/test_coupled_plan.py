@@ -15,7 +15,7 @@ from scan_helpers import QUICK, WatchedStack, made_up_slice, write_cil_cone
 from scico_mpadmm import ct
 from scico_mpadmm.cli import main
 from scico_mpadmm.ct._slice import memory
-from scico_mpadmm.ct._volume import slabs, store, tasks
+from scico_mpadmm.ct._volume import plan, slabs, store, tasks
 from simulations import ellipsoids as el
 
 ANGLES = np.arange(12) * np.pi / 6
@@ -34,7 +34,7 @@ def solved(monkeypatch):
     """The grids that are solved on, by a stand-in that fills each slice with its row's mean."""
     grids = []
 
-    def solve(data, angles, grid, settings, watch):
+    def solve(data, angles, grid, settings, watch, kept_in=None):
         if data.values.ndim == 2:
             return [made_up_slice(settings.size)]
         grids.append(grid)
@@ -180,7 +180,7 @@ def test_slabs_are_put_together_slice_for_slice(tmp_path, solved, capsys):
 def test_slabs_that_differ_fade_into_each_other(tmp_path, solved, monkeypatch):
     solve = tasks.solve
 
-    def offset(*arguments):
+    def offset(*arguments, kept_in):
         return [made_up_slice(len(one.image), len(solved)) for one in solve(*arguments)]
 
     monkeypatch.setattr(tasks, "solve", offset)
@@ -192,8 +192,9 @@ def test_slabs_that_differ_fade_into_each_other(tmp_path, solved, monkeypatch):
 
 def limit_memory(monkeypatch, slices_that_fit):
     room = slices_that_fit * memory.slice_memory(16**2, 12 * 16)
-    for module in (memory, slabs):
-        monkeypatch.setattr(module, "memory_limit", lambda: room)
+    monkeypatch.setattr(memory, "memory_limit", lambda: room)
+    for module in (plan, slabs):
+        monkeypatch.setattr(module, "BYTES_TO_COMPILE", 0)
 
 
 def test_slabs_are_sized_to_the_memory_and_refused_if_none_fits(tmp_path, solved, monkeypatch):
@@ -207,6 +208,36 @@ def test_slabs_are_sized_to_the_memory_and_refused_if_none_fits(tmp_path, solved
     assert not reads
     with pytest.warns(UserWarning, match="cone is taken as a stack of fans"):
         assert coupling_of(of_file(tmp_path)) is None  # as it was before there were cones
+
+
+def test_a_slab_that_needs_over_half_the_memory_is_warned_of(tmp_path, solved, monkeypatch):
+    limit_memory(monkeypatch, 70)
+    with pytest.warns(UserWarning, match="slab of 36 x .* memory.* over half.* Lower slab_size"):
+        of_file(tmp_path, slab_size=36)
+
+
+class Workers(ThreadPoolExecutor):
+    """An executor whose worker has another memory than its sender."""
+
+    def __init__(self, slices_that_fit):
+        super().__init__(1)
+        self.slices_that_fit = slices_that_fit
+
+    def submit(self, function, *arguments):
+        with pytest.MonkeyPatch.context() as patch:
+            limit_memory(patch, self.slices_that_fit)
+            future = super().submit(function, *arguments)
+            future.exception()
+        return future
+
+
+def test_slabs_are_sized_to_the_workers_memory(tmp_path, solved, monkeypatch):
+    limit_memory(monkeypatch, 5)
+    with Workers(70) as executor:
+        assert coupling_of(of_file(tmp_path, executor=executor))["slab_size"] == 35
+    limit_memory(monkeypatch, 1000)
+    with Workers(5) as executor, pytest.raises(MemoryError, match="and a worker has"):
+        of_file(tmp_path, executor=executor, beam="cone")
 
 
 def test_a_machine_with_endless_memory(tmp_path, solved, monkeypatch):

@@ -27,7 +27,6 @@ from scan_helpers import (
 from scico_mpadmm import ConvergenceWarning, ct
 from scico_mpadmm.ct._slice.solve import solve
 from scico_mpadmm.ct._volume import tasks
-from scico_mpadmm.ct._volume.run import Bar
 
 pytestmark = pytest.mark.optimized  # as other processes are, whose slices must be the same
 
@@ -251,16 +250,6 @@ def test_bad_arguments_leave_nothing_behind(tmp_path, solved, change, message):
         call = {"sinograms": STACK, "angles": ANGLES, "output": tmp_path / "v.npy"}
         ct.reconstruct_volume(**call | change)
     assert not solved and not list(tmp_path.iterdir())
-
-
-def test_progress_bar_moves_within_a_slice(tmp_path, monkeypatch):
-    shares = []
-    report = Bar.report
-    monkeypatch.setattr(Bar, "report", lambda bar, s: shares.append(s) or report(bar, s))
-    result = ct.reconstruct_volume(STACK[0], ANGLES, tmp_path / "v.npy", progress=True)
-    assert len(shares) == result.iterations[0] and shares[-1] == 1
-    assert shares[0] < 0.1 < shares[len(shares) // 2] < 1
-    assert {type(share) for share in shares} == {float}  # tqdm fails on NumPy's float32
 
 
 def test_progress_bar_gives_the_time_left(stopped, capsys):

@@ -138,7 +138,7 @@ def test_slices_are_binned_before_they_are_sent(tmp_path, calls):
     sent = []
     with ThreadPoolExecutor(1) as executor:
         submit = executor.submit
-        executor.submit = lambda solve: sent.append(solve.__self__) or submit(solve)
+        executor.submit = lambda solve, *rest: sent.append(solve.__self__) or submit(solve, *rest)
         options = {"binning": 4, "executor": executor, **fan}
         ct.reconstruct_volume(small_stack(1), half_turn(12), tmp_path / "v.npy", **options)
     assert sent[0].sinograms.nbytes == small_stack(1).nbytes / 4

@@ -1,11 +1,12 @@
 """One reconstruction by one tool at its defaults, in a process of its own. See `volumes`.
 
 It imports nothing but that tool, so that a rival may live in another environment. The arguments
-are the tool's name and an ``.npz`` file, and it prints its figures as JSON.
+are the tool's name, an ``.npz`` file and any options of ours as JSON. It prints its figures
+as JSON too.
 """
 
 import json
-import resource
+import re
 import sys
 import tempfile
 import time
@@ -17,6 +18,8 @@ import numpy as np
 Reconstruct = Callable[[], np.ndarray]
 Project = Callable[[np.ndarray], np.ndarray]
 
+FIGURES: dict[str, float] = {}
+
 
 def ours(
     views: np.ndarray, angles: np.ndarray, distance: float, **options: object
@@ -25,12 +28,14 @@ def ours(
 
     if np.isfinite(distance):
         lengths = {"source_distance": distance, "detector_distance": distance}
-        options = {"beam": "cone", "direction": 1, **lengths}
+        options |= {"beam": "cone", "direction": 1, **lengths}
 
     def reconstruct() -> np.ndarray:
         with tempfile.TemporaryDirectory() as folder:
             result = ct.reconstruct_volume(views, angles, Path(folder, "v.npy"), **options)
             print(*result.notes, f"{result.iterations.mean():.0f} iterations", file=sys.stderr)
+            if planned := re.search(r"about (\S+) GB", " ".join(result.notes)):
+                FIGURES["planned"] = 1000 * float(planned[1])
             return np.load(result.path)
 
     return reconstruct, None
@@ -72,22 +77,26 @@ def mbirjax(views: np.ndarray, angles: np.ndarray, distance: float) -> tuple[Rec
 
 
 def _megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    """Return this process's peak. ``getrusage`` would give its parent's, if that is higher."""
+    status = Path("/proc/self/status").read_text()
+    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024 / 1e6
 
 
-def main(tool: str, path: str) -> None:
+def main(tool: str, path: str, options: str = "{}") -> None:
     scan = np.load(path)
     views = scan["views"]
     make = {"ours": ours, "coupled": coupled, "svmbir": svmbir, "mbirjax": mbirjax}[tool]
-    reconstruct, project = make(views, scan["angles"], float(scan["distance"]))
+    reconstruct, project = make(
+        views, scan["angles"], float(scan["distance"]), **json.loads(options)
+    )
     before, began = _megabytes(), time.perf_counter()
     volume = reconstruct()
-    figures = {"seconds": time.perf_counter() - began, "peak": _megabytes(), "before": before}
+    FIGURES.update(seconds=time.perf_counter() - began, peak=_megabytes(), before=before)
     truth = scan["truth"]
-    figures["error"] = float(np.linalg.norm(volume - truth) / np.linalg.norm(truth))
+    FIGURES["error"] = float(np.linalg.norm(volume - truth) / np.linalg.norm(truth))
     if project is not None:  # which shows that the rival has been given the right geometry
-        figures["misfit"] = float(np.linalg.norm(project(truth) - views) / np.linalg.norm(views))
-    print(json.dumps(figures))
+        FIGURES["misfit"] = float(np.linalg.norm(project(truth) - views) / np.linalg.norm(views))
+    print(json.dumps(FIGURES))
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from examples.benchmarks.common import CACHE, ms, run_sections, table
+from scico_mpadmm.ct._slice.memory import BYTES_TO_COMPILE
 from simulations.ellipsoids import ROD, Ellipsoid, line_integrals, sampled
 
 PHOTONS = 20_000
@@ -47,12 +48,12 @@ def scan_file(rows: int, side: int, views: int, distance: float = np.inf) -> Pat
     return path
 
 
-def measured(tool: str, path: Path) -> dict[str, float]:
+def measured(tool: str, path: Path, **options: object) -> dict[str, float]:
     python = sys.executable
     if tool in ("svmbir", "mbirjax"):
         python = os.environ.get("RIVALS_PYTHON", python)
     one_device = {"XLA_FLAGS": "--xla_force_host_platform_device_count=1"}  # or mbirjax aborts
-    command = [python, "-P", Path(__file__).with_name("tools.py"), tool, path]
+    command = [python, "-P", Path(__file__).with_name("tools.py"), tool, path, json.dumps(options)]
     output = subprocess.check_output(command, env=os.environ | one_device, text=True)
     return json.loads(output.splitlines()[-1])
 
@@ -88,5 +89,29 @@ def growth() -> None:
     table(header, (sized(*size) for size in ((256, 45), (512, 90), (1024, 180))))
 
 
+def memory() -> None:
+    """Set the estimate by which slabs are planned against the peak of a few iterations."""
+
+    def planned(rows: int, side: int, views: int, cone: bool, **options: object) -> list[str]:
+        path = scan_file(rows, side, views, 2 * side if cone else np.inf)
+        options = {"couple_slices": True, "slab_size": rows, "maxiter": 3, **options}
+        found = measured("ours", path, **options)
+        peak = found["peak"] - found["before"]
+        name = f"{'a cone' if cone else 'coupled slices'}, {rows} x {side}², {views} views"
+        others = ", ".join(f"{key}={options[key]}" for key in list(options)[3:])
+        each = (1e6 * peak - BYTES_TO_COMPILE) / (rows * side**2)
+        return [name, others, f"{peak:.0f}", f"{found['planned'] / peak:.2f}", f"{each:.0f}"]
+
+    header = ["slab", "options", "peak (MB)", "estimate over peak", "bytes a voxel, less 300 MB"]
+    cases = [
+        planned(256, 256, 16, cone=True),
+        planned(256, 256, 16, cone=False),
+        planned(256, 256, 16, cone=True, nonnegative=True),
+        planned(256, 256, 16, cone=True, row_height=2),
+        planned(128, 96, 360, cone=True, rings=True),
+    ]
+    table(header, cases)
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, slices, cone, growth)
+    run_sections(__doc__, slices, cone, growth, memory)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._files import check_writable
-from ..._machine import usable_cores
+from ..._machine import ffts_share_threads, usable_cores
 from .._shapes import Image
 from .._slice.course import Watch
 from .._slice.memory import SHARE_OF_MEMORY, image_memory, memory_limit
@@ -161,6 +161,8 @@ def _threads_for(plan: VolumePlan, slabs: int) -> int:
     """
     size, views = plan.settings.size, len(plan.angles)
     if plan.coupling or size**2 * views < _WORTH_A_THREAD or jax.default_backend() != "cpu":
+        return 1
+    if ffts_share_threads():
         return 1
     room = SHARE_OF_MEMORY * memory_limit() / image_memory(size, views)
     return max(1, int(min(usable_cores(), _MOST_THREADS, room, slabs)))
