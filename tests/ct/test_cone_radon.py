@@ -8,6 +8,7 @@ from marks import quick
 from scico import functional, linop, loss
 
 from scico_mpadmm import ADMM, ct
+from scico_mpadmm.ct._projectors.cone import EndlessConeRadon
 from simulations import ellipsoids as el
 
 ANY = np.random.default_rng(0).uniform(-7, 7, 9)

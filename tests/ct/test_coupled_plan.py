@@ -88,7 +88,7 @@ def test_fans_are_warned_of_where_the_cone_would_matter(tmp_path, solved):
 
 def test_selected_rows_keep_their_place_in_the_cone(tmp_path, solved):
     of_file(tmp_path, rows=slice(10, 50, 2), binning=2, center_row=31)
-    cone = solved[0].projector.A
+    cone = solved[0].projector
     assert (cone.center_row, cone.row_height, cone.dx) == (10.5, 1.0, (1.0, 1.0, 1.0))
     assert cone.detector_distance == FAR / 2
     with pytest.warns(UserWarning, match="Only 0 of the 3 slices are seen whole"):

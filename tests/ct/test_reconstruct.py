@@ -29,7 +29,7 @@ def test_the_papers_problem():
     data = np.load(STAR)
     result = ct.reconstruct(data["sinogram"], data["angles"], size=256, pixel_size=0.5**0.5)
     assert result.tv_weight == pytest.approx(6) and result.converged and result.misfit < 1
-    assert sp.distance(result.image, data["minimizer"]) < 2e-2  # as the manual states
+    assert sp.distance(result.image, data["minimizer"]) < 1e-2
 
 
 @pytest.mark.parametrize(("views", "seed"), [(12, 0), (5, 1)])

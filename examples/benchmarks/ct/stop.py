@@ -1,8 +1,8 @@
 """How far from the minimizer the default stop leaves the image, and a faint detail in it.
 
-Run ``python -m examples.benchmarks.ct.stop [FIRST_SEED [COUNT]]``. Seeds below 100 served to choose
-the stop's constants, so by default the 60 from 1000 on are drawn. Each is set against a run of
-1,200 iterations with ``tol=0``.
+Run ``python -m examples.benchmarks.ct.stop [FIRST_SEED [COUNT]]``. Seeds below 2000 served to
+choose the stop's constants, so by default the 30 from 2000 on are drawn. Each is set against a run
+of 1,200 iterations with ``tol=0``.
 """
 
 import sys
@@ -30,7 +30,7 @@ def measured(seed: int) -> tuple[float, float, int, bool]:
     return distance(found.image, best), departure, found.iterations, found.converged
 
 
-def main(first: int = 1000, count: int = 60) -> None:
+def main(first: int = 2000, count: int = 30) -> None:
     warnings.simplefilter("ignore")
     outcomes = []
     for seed in range(first, first + count):

@@ -82,6 +82,10 @@ def _megabytes() -> float:
     return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024 / 1e6
 
 
+def _distance(found: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
+
+
 def main(tool: str, path: str, options: str = "{}") -> None:
     scan = np.load(path)
     views = scan["views"]
@@ -93,9 +97,10 @@ def main(tool: str, path: str, options: str = "{}") -> None:
     volume = reconstruct()
     FIGURES.update(seconds=time.perf_counter() - began, peak=_megabytes(), before=before)
     truth = scan["truth"]
-    FIGURES["error"] = float(np.linalg.norm(volume - truth) / np.linalg.norm(truth))
+    middle = slice(len(truth) // 4, len(truth) - len(truth) // 4)  # which every view of a cone sees
+    FIGURES.update(error=_distance(volume, truth), inner=_distance(volume[middle], truth[middle]))
     if project is not None:  # which shows that the rival has been given the right geometry
-        FIGURES["misfit"] = float(np.linalg.norm(project(truth) - views) / np.linalg.norm(views))
+        FIGURES["misfit"] = _distance(project(truth)[middle], views[middle])
     print(json.dumps(FIGURES))
 
 

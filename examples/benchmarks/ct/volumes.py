@@ -20,7 +20,7 @@ from simulations.ellipsoids import ROD, Ellipsoid, line_integrals, sampled
 PHOTONS = 20_000
 DEEPEST = 2.5  # the largest line integral
 FAR = 1e7  # bins to a source whose rays are as good as parallel
-HEADER = ["tool", "time", "peak memory (MB)", "error", "the truth's misfit in its projector"]
+HEADER = ["tool", "time", "peak memory (MB)", "error", "in the middle half", "the truth's misfit"]
 
 
 def scan_file(rows: int, side: int, views: int, distance: float = np.inf) -> Path:
@@ -61,7 +61,8 @@ def measured(tool: str, path: Path, **options: object) -> dict[str, float]:
 def row(tool: str, path: Path) -> list[str]:
     found = measured(tool, path)
     misfit = f"{found['misfit']:.1%}" if "misfit" in found else ""
-    return [tool, ms(found["seconds"]), f"{found['peak']:.0f}", f"{found['error']:.4f}", misfit]
+    errors = (f"{found[name]:.4f}" for name in ("error", "inner"))
+    return [tool, ms(found["seconds"]), f"{found['peak']:.0f}", *errors, misfit]
 
 
 def slices() -> None:

@@ -81,7 +81,8 @@ def solve(
         inside = grid.crop(np.asarray(solver.x)) * (data.scale * grid.unit)
         return np.maximum(inside, 0) if settings.nonnegative else inside
 
-    stop = ImageStop(grid.typical * data.scale * grid.unit) if settings.tol is None else None
+    typical = grid.typical * data.scale * grid.unit
+    stop = ImageStop(typical, len(angles)) if settings.tol is None else None
     course = Course(solver, stop, _usual_iterations(settings, grid, is_short), watch)
     converged = course.run(solver, image, callback, kept_in)
     images = image()

@@ -2,7 +2,7 @@
 
 The distance from the minimizer falls about as a power of the iteration's number. So it is in
 proportion to how far the image has moved in the last three tenths of its iterations, whatever the
-size, the views or the arc. The constants come from the benchmark ``ct.stop``, on seeds below 100.
+size or the arc. The constants come from the benchmark ``ct.stop``, on seeds below 2000.
 """
 
 import itertools
@@ -16,6 +16,9 @@ _FIRST_PAUSE = 23  # iterations; before it the penalties still swing
 _PAUSES_A_DOUBLING = 4  # of the iterations. Each costs about as much as one of them
 _LAG = 2  # pauses between the images that are compared
 _MOVE = 0.014  # of the image over that lag, at which its distance is 0.7% and rarely over 1.5%
+# With fewer views the distance falls more slowly, and the move must be less in proportion.
+_ENOUGH_VIEWS = 30
+_LEAST_MOVE = 0.007
 # The image can stand still for tens of iterations while the multipliers build up. Their moves are
 # the residuals, which are then larger than this.
 _RESIDUAL = 0.025
@@ -39,16 +42,18 @@ class ImageStop:
 
     Args:
         typical: The order of the image's values.
+        views: The number of views.
 
     Attributes:
         samples: Some pixels of the image at each pause so far, by its number of iterations.
         expected: The iterations that the run seems to need, or 0 if that cannot yet be told.
     """
 
-    def __init__(self, typical: float) -> None:
+    def __init__(self, typical: float, views: int) -> None:
         self.samples: dict[int, Series] = {}
         self.expected = 0.0
         self._floor = _FAINTEST * typical
+        self._goal = float(np.clip(_MOVE * views / _ENOUGH_VIEWS, _LEAST_MOVE, _MOVE))
 
     def is_met(self, image: Image, residual: float, done: int) -> bool:
         """Look at the `image` and the larger relative `residual` after `done` iterations."""
@@ -60,8 +65,8 @@ class ImageStop:
         if earlier is None:
             return False
         move = np.linalg.norm(now - earlier) / max(np.linalg.norm(now), np.sqrt(now.size))
-        self.expected = iterations_to(_MOVE, float(move), done)
-        return bool(move <= _MOVE and residual <= _RESIDUAL)
+        self.expected = iterations_to(self._goal, float(move), done)
+        return bool(move <= self._goal and residual <= _RESIDUAL)
 
 
 def _sample(image: Image) -> Series:
