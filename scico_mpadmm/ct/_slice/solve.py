@@ -64,7 +64,7 @@ def solve(
         callback: Function of the image, called after every iteration.
         kept_in: File for the state, from which a run that was stopped goes on.
     """
-    weight = _tv_weight(data, len(angles), grid, settings)
+    weight = settings.tv_weight or _default_weight(data, len(angles), grid, settings)
     term, striped = _data_term(data, angles, grid, settings)
     # Both terms are homogeneous, so the problem is solved for data of the order of 1. That divides
     # the total variation and the l1 term by the scale, but the l2 term by its square.
@@ -82,7 +82,8 @@ def solve(
         return np.maximum(inside, 0) if settings.nonnegative else inside
 
     typical = grid.typical * data.scale * grid.unit
-    stop = ImageStop(typical, len(angles)) if settings.tol is None else None
+    smoothing = weight / _default_weight(data, len(angles), grid, settings)
+    stop = ImageStop(typical, len(angles), smoothing) if settings.tol is None else None
     course = Course(solver, stop, _usual_iterations(settings, grid, is_short), watch)
     converged = course.run(solver, image, callback, kept_in)
     images = image()
@@ -126,9 +127,7 @@ def notes_on(margin: int, striped: bool, settings: ValidSettings) -> tuple[str, 
     return tuple(notes)
 
 
-def _tv_weight(data: Data, views: int, grid: Grid, settings: ValidSettings) -> float:
-    if settings.tv_weight is not None:
-        return settings.tv_weight
+def _default_weight(data: Data, views: int, grid: Grid, settings: ValidSettings) -> float:
     weight = grid.gain * default_weight(views, grid.pixel)
     if settings.data_term == "l2":
         return weight * data.noise  # which is how hard a view pulls in that distance

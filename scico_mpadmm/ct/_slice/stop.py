@@ -2,7 +2,7 @@
 
 The distance from the minimizer falls about as a power of the iteration's number. So it is in
 proportion to how far the image has moved in the last three tenths of its iterations, whatever the
-size or the arc. The constants come from the benchmark ``ct.stop``, on seeds below 2000.
+size or the arc. The constants come from the benchmark ``ct.stop``, on seeds below 3000.
 """
 
 import itertools
@@ -43,17 +43,19 @@ class ImageStop:
     Args:
         typical: The order of the image's values.
         views: The number of views.
+        smoothing: The TV weight over its default. A heavy one lets wide regions creep for long.
 
     Attributes:
         samples: Some pixels of the image at each pause so far, by its number of iterations.
         expected: The iterations that the run seems to need, or 0 if that cannot yet be told.
     """
 
-    def __init__(self, typical: float, views: int) -> None:
+    def __init__(self, typical: float, views: int, smoothing: float) -> None:
         self.samples: dict[int, Series] = {}
         self.expected = 0.0
         self._floor = _FAINTEST * typical
-        self._goal = float(np.clip(_MOVE * views / _ENOUGH_VIEWS, _LEAST_MOVE, _MOVE))
+        move = np.clip(_MOVE * views / _ENOUGH_VIEWS, _LEAST_MOVE, _MOVE)
+        self._goal = float(move / np.sqrt(max(smoothing, 1)))
 
     def is_met(self, image: Image, residual: float, done: int) -> bool:
         """Look at the `image` and the larger relative `residual` after `done` iterations."""
