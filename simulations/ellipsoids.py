@@ -55,6 +55,7 @@ def line_integrals(
     middle: tuple[float, float] | None = None,
     row_height: float = 1.0,
     points: int = 2,
+    shift: float = 0.0,
 ) -> np.ndarray:
     """Return (rows, views, bins), as the mean of `points`² rays to each of the detector's pixels.
 
@@ -63,15 +64,16 @@ def line_integrals(
         angles: View angles.
         distance: From the source to the detector, in bins.
         shape: The numbers of rows and bins.
-        middle: The row and the bin that the central ray meets.
+        middle: The row and the bin that the ray through the middle of the axis meets.
         row_height: Height of a row, in bins.
         points: Rays along each side of a pixel.
+        shift: Bins from the ray that meets the detector squarely to the one through the axis.
     """
     rows, bins = shape
     center_row, center = middle or ((rows - 1) / 2, (bins - 1) / 2)
     cos = np.cos(angles)[:, None]
     sin = np.sin(angles)[:, None]
-    source = 0.0, distance * sin, -distance * cos
+    source = 0.0, distance * sin - shift * cos, -distance * cos - shift * sin
     views = np.zeros((rows, len(angles), bins))
     for up, sideways in itertools.product(_spread(points), repeat=2):
         v = (np.arange(rows) + up - center_row)[:, None, None] * row_height

@@ -27,7 +27,8 @@ def add_parser(commands: Any) -> None:
         "reconstruct",
         help="reconstruct a parallel-beam, fan-beam or cone-beam CT scan from a file",
         usage="%(prog)s SCAN --output FILE [options]",
-        description="Reconstruct a CT scan with total variation. What the file does "
+        description="Reconstruct a CT scan with total variation, or take a quick first look by "
+        "filtered back projection. What the file does "
         "not state is inferred from the data and printed, and an option overrides it. "
         "A run that was stopped goes on when the command is repeated.",
         epilog="Rows, views and bins count from 0. Join a value that begins with a minus sign to "
@@ -38,7 +39,8 @@ def add_parser(commands: Any) -> None:
         "scan",
         metavar="SCAN",
         type=Path,
-        help="Data Exchange, NeXus or other HDF5, .mat, .npy, .npz, TIFF, or a folder of TIFFs",
+        help="Data Exchange, NeXus or other HDF5, .mat, .npy, .npz, TIFF, a folder of TIFFs, or "
+        "Nikon's .xtekct, a SkyScan .log or Zeiss's .txrm, or the folder that holds it",
     )
 
     add = parser.add_argument_group("output").add_argument
@@ -119,6 +121,13 @@ def add_parser(commands: Any) -> None:
     )
     add("--detector-distance", metavar="LENGTH", type=float, help="from the source to the detector")
     add(
+        "--axis-offset",
+        metavar="LENGTH",
+        type=float,
+        help="for a stage that is shifted sideways, from the ray that meets the detector squarely "
+        "to the axis, towards the higher bins (default: the file's, or 0)",
+    )
+    add(
         "--beam",
         choices=("fan", "cone"),
         help="whether each row is a fan of its own, or all are one detector (default: cone if "
@@ -140,9 +149,16 @@ def add_parser(commands: Any) -> None:
     )
 
     add = parser.add_argument_group("reconstruction").add_argument
+    add(
+        "--method",
+        choices=("tv", "fbp"),
+        help="tv solves with total variation; fbp is a quick first look by filtered back "
+        "projection, or FDK for a cone (default: tv)",
+    )
     add("--size", metavar="N", type=int, help="image side in pixels (default: the field's width)")
     add("--pixel-size", metavar="BINS", type=float, help="side of a pixel, in bins (default: 1)")
     add("--binning", metavar="N", type=int, help="average N neighbouring bins first (default: 1)")
+    add("--row-binning", metavar="N", type=int, help="average N neighbouring rows (default: 1)")
     add(
         "--tv-weight",
         metavar="WEIGHT",
@@ -184,7 +200,7 @@ def run(args: argparse.Namespace) -> None:
     from ..ct import load_scan, reconstruct_volume
     from ..ct._slice.settings import GivenSettings
     from ..ct._volume.coupling import GivenCoupling
-    from ..ct._volume.output import check_outputs
+    from ..ct._volume.output.files import check_outputs
 
     check_outputs(args.output, args.png, args.overwrite)
     _protect_inputs(args)
@@ -204,7 +220,7 @@ def run(args: argparse.Namespace) -> None:
             png=args.png,
             overwrite=args.overwrite,
             **placement,
-            **_given(args, [*setting_names, "tilt"]),
+            **_given(args, [*setting_names, "tilt", "method", "row_binning"]),
         )
 
     say(*_describe_scale(result, scan), f"Wrote {args.output}: {_describe_result(result)}.")
@@ -216,7 +232,8 @@ def _describe_result(result: "VolumeResult") -> str:
     fewest = result.iterations.min()
     most = result.iterations.max()
     iterations = f"{most}" if fewest == most else f"{fewest} to {most}"
-    details = [f"{' x '.join(map(str, result.shape))} pixels", f"{iterations} iterations"]
+    how = f"{iterations} iterations" if most else "filtered back projection"
+    details = [f"{' x '.join(map(str, result.shape))} pixels", how]
     weight = result.settings["tv_weight"]
     if weight is not None:
         details.append(f"TV weight {weight:.3g}")

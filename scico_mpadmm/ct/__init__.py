@@ -17,8 +17,8 @@ from ._scans.load import load_scan
 from ._scans.scan import Scan
 from ._slice.reconstruct import reconstruct
 from ._slice.result import Reconstruction
+from ._volume.output.result import VolumeResult
 from ._volume.reconstruct import reconstruct_volume
-from ._volume.result import VolumeResult
 
 __all__ = [
     "ConeRadon",

@@ -7,6 +7,7 @@ from scan_helpers import TOOTH, ellipse_sinogram, half_turn, needs_tooth
 from scico.linop.xray import XRayTransform2D
 
 from scico_mpadmm.ct._prepare.axis.center import agreed_center, estimate_centers, find_center
+from scico_mpadmm.ct._projectors.lengths import Rays
 from scico_mpadmm.ct._scans.load import load_scan
 
 BINS = 160
@@ -93,7 +94,7 @@ def test_rows_that_show_only_air_are_ignored():
     rng, angles = np.random.default_rng(0), half_turn(20)
     sinogram = with_noise(ellipse_sinogram(angles, BINS, 70.3, 50, 0), rng)
     air = [with_noise(0 * sinogram, rng) for _ in range(4)]
-    estimates = estimate_centers(dict(enumerate([*air, sinogram, 0 * sinogram])), angles, np.inf)
+    estimates = estimate_centers(dict(enumerate([*air, sinogram, 0 * sinogram])), angles, Rays())
     assert agreed_center(estimates.values()) == find_center(sinogram, angles)
 
 

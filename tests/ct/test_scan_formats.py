@@ -202,7 +202,7 @@ def test_cil(tmp_path, source, origin, direction):
     assert_is_the_scan(scan)
     assert scan.geometry == {"bin_size": 0.5, "source_distance": 100, "detector_distance": 150}
     assert stated_geometry(scan).direction == direction
-    assert stated_geometry(scan).axis_offset == pytest.approx(-1.2 if "right" in origin else 1.2)
+    assert stated_geometry(scan).center_offset == pytest.approx(-1.2 if "right" in origin else 1.2)
 
 
 def save_old(path, variables):

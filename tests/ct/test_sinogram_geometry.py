@@ -10,6 +10,7 @@ from scico_mpadmm.ct._prepare.axis.center import estimate_centers, find_directio
 from scico_mpadmm.ct._prepare.axis.turn import infer_turn
 from scico_mpadmm.ct._prepare.shadow import Shadow
 from scico_mpadmm.ct._prepare.stripes import find_stripes
+from scico_mpadmm.ct._projectors.lengths import Rays
 
 BINS = 96
 INSIDE, WIDE = el.sample(40), el.sample(80)
@@ -99,13 +100,13 @@ def test_the_axis_and_direction_of_a_fan(degrees, direction):
     sinogram = ct.salt_and_pepper(el.scan(INSIDE, direction * angles, BINS, 50.3, 160), 0.05)
     fan = {"source_distance": 30, "detector_distance": 80, "bin_size": 0.5}
     assert ct.find_center(sinogram, angles, **fan) == pytest.approx(50.3, abs=0.25)
-    assert find_direction([sinogram], angles, 160) == direction
+    assert find_direction([sinogram], angles, Rays(160)) == direction
 
 
 def test_a_short_arc_of_a_fan_shows_neither():
     angles = el.arc(30, 60)
     sinogram = noisy(el.scan(INSIDE, angles, BINS, distance=300))
-    assert find_direction([sinogram], angles, 300) is None
+    assert find_direction([sinogram], angles, Rays(300)) is None
     with pytest.warns(UserWarning, match="middle of the detector"):
         assert ct.find_center(sinogram, angles, source_distance=99, detector_distance=300) == 47.5
 
@@ -116,7 +117,7 @@ def test_a_tilted_axis_among_rows_of_air(slope):
     stack = np.array([el.scan(INSIDE, angles, BINS, 49 + slope * row) for row in rows])
     stack[[0, 4]] = 0
     line = fit_axis(
-        estimate_centers(dict(zip(rows, noisy(stack), strict=True)), angles, np.inf), 60
+        estimate_centers(dict(zip(rows, noisy(stack), strict=True)), angles, Rays()), 60
     )
     assert line.slope == pytest.approx(slope, rel=0.05, abs=0)
     assert line.center + 60 * line.slope == pytest.approx(49 + 60 * slope, abs=0.15)
@@ -129,13 +130,15 @@ def test_the_width_of_an_object_that_may_outgrow_the_detector(radius, distance):
     sinogram = ct.salt_and_pepper(
         el.scan([el.disc(0, 0, radius)], angles, BINS, None, distance), 0.02
     )
-    assert Shadow(sinogram, angles, 47.5, distance).needed == pytest.approx(2 * radius, rel=0.1)
+    assert Shadow(sinogram, angles, 47.5, Rays(distance)).needed == pytest.approx(
+        2 * radius, rel=0.1
+    )
 
 
 def test_a_beam_that_dips_as_far_as_it_rises_is_not_a_wide_object():
     bowl = 0.1 * np.linspace(-1, 1, BINS) ** 2 - 0.06
     sinogram = noisy(el.scan([el.disc(0, 0, 12)], el.arc(30), BINS) + bowl)
-    assert Shadow(sinogram, el.arc(30), 47.5, np.inf).needed < 30
+    assert Shadow(sinogram, el.arc(30), 47.5, Rays()).needed < 30
 
 
 @pytest.mark.parametrize("shapes", [INSIDE, WIDE, TUBE])

@@ -54,7 +54,7 @@ def test_cropping_counts_in_the_frames_once_they_are_flipped_back(tmp_path):
     fields = {f"{DETECTOR}/x_flipped": True, f"{DETECTOR}/x_rotation_axis_pixel_position": 18.0}
     scan = ct.load_scan(nxtomo(tmp_path, FRAMES[..., ::-1], fields), bins=slice(3, -2))
     assert_allclose(scan[:], STACK[..., 3:-2], atol=1e-6)
-    assert stated_geometry(scan).axis_offset + 17 == 21 - 3
+    assert stated_geometry(scan).center_offset + 17 == 21 - 3
 
 
 @pytest.mark.parametrize("bins", [slice(0, 20, 2), slice(50, 60), (3, 9), slice(0.5, 9)])
@@ -108,7 +108,7 @@ def test_the_axis_of_cils_parallel_beam(tmp_path):
         f"{config}/detector/position": [0.25, 9.0],
     }
     path = write_hdf5(tmp_path / "s.nxs", datasets, {data: about | {"pixel_size_h": 0.5}})
-    assert stated_geometry(ct.load_scan(path)).axis_offset == 1.5
+    assert stated_geometry(ct.load_scan(path)).center_offset == 1.5
 
 
 @pytest.mark.parametrize("axes", [("theta", "y", "x"), ("y", "theta", "x")])

@@ -23,6 +23,7 @@ _FEWEST_BINS = 8
 _SAMPLED_VIEWS = 50
 _MOST_ATTENUATION = 50  # far beyond any line integral that can be measured
 _MOST_TRANSMISSION = 1.1
+_TOO_BRIGHT = 3  # times the detector's ends
 _LEVEL_SUM = 0.01  # of the variance of the views' changes, up to which their sums count as level
 _WIDEST_BORDER = 0.15  # of the detector
 _KNEE = 0.03  # of a border's depth, by which the beam may still rise behind it
@@ -40,20 +41,33 @@ def normalize(counts: Sinogram, flat: PerBin | None, dark: PerBin | None) -> NDA
 
     Args:
         counts: Detector readings, (views, bins).
-        flat: Window of each bin in the open beam. If ``None``, the brighter end of the detector
+        flat: Reading of each bin in the open beam. If ``None``, the brighter end of the detector
             is taken to see the open beam.
-        dark: Window of each bin with the beam off. If ``None``, zero.
+        dark: Reading of each bin with the beam off. If ``None``, zero.
 
     Returns:
         Line integrals, with NaN at dead pixels, at readings that are not finite, and at those at
         or below the dark level.
     """
     level = 0.0 if dark is None else dark
+    return attenuation(counts.astype(np.float64) - level, open_beam(counts, flat, level))
+
+
+def open_beam(counts: Sinogram, flat: PerBin | None, dark: PerBin | float) -> PerBin | float:
+    """Return what it gives above the `dark` level: by the `flat`, or else by the brighter end."""
+    if flat is None:
+        return _brighter_end(_measured(counts.astype(np.float64) - dark))
+    return _without_dead_pixels(flat - dark)
+
+
+def attenuation(signal: AnyShape, beam: AnyShape | float) -> NDArray:
+    """Return ``-log(signal / beam)`` in their precision, with NaN where there is no signal."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        signal = counts.astype(np.float64) - level
-        signal[~(np.isfinite(signal) & (signal > 0))] = np.nan
-        beam = _open_beam(signal) if flat is None else _without_dead_pixels(flat - level)
-        return -np.log(signal / beam)
+        return -np.log(_measured(signal) / beam)
+
+
+def _measured(signal: AnyShape) -> NDArray:
+    return np.where(np.isfinite(signal) & (signal > 0), signal, np.nan)
 
 
 def _without_dead_pixels(beam: PerBin) -> NDArray:
@@ -62,7 +76,7 @@ def _without_dead_pixels(beam: PerBin) -> NDArray:
     return np.where(lit & (beam > floor), beam, np.nan)
 
 
-def _open_beam(signal: Sinogram) -> float:
+def _brighter_end(signal: Sinogram) -> float:
     live = signal[:, np.isfinite(signal).any(axis=0)]
     if not live.size:
         return np.nan
@@ -157,7 +171,20 @@ def _by_the_ends(views: Sinogram, shaded: PerBin) -> float | None:
             score -= 0.75 * SURE if is_level else SURE / 2
         elif height > 0.75:
             score += SURE / 4
-    return score
+    return score + _as_bright_object(some)
+
+
+def _as_bright_object(views: Sinogram) -> float:
+    """Nothing is far brighter than the open beam, which without flats the ends must show."""
+    ground = np.median(views[:, [0, -1]], axis=0).max()
+    top = np.median(views.max(axis=1))
+    if not top > _TOO_BRIGHT * ground > 0:
+        return 0.0
+    # Unless the beam is narrower than the detector. Its edges would stand still.
+    is_bright = views > ground + (top - ground) / 4
+    outline = np.array([side.argmax(axis=1) for side in (is_bright, is_bright[:, ::-1])])
+    moves = np.ptp(np.percentile(outline, [10, 90], axis=1), axis=0).max() > 1
+    return -3 * SURE if moves else -1.5 * SURE
 
 
 def _by_the_sums(values: Sinograms) -> float:

@@ -5,10 +5,10 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from .._projectors.arc import covered_arc
+from .._projectors.lengths import Rays
 from .._shapes import PerBin, PerView, Sinogram
 from .gaps import noise_level
 from .outliers import cleaned, sample_views
-from .rebinning import ray_lines
 
 _VIEWS = 60
 _FAINT = 0.05  # share of the deepest shadow below which a bin counts as air
@@ -23,7 +23,7 @@ class Shadow:
         sinogram: Line integrals of (views, bins), with NaN for gaps.
         angles: Angle of each view.
         center: The rotation axis as a bin index.
-        distance: From the source to the detector in bins; infinity for parallel beams.
+        rays: The beam.
 
     Attributes:
         needed: Side, in bins, of the least square about the axis that holds the object.
@@ -31,7 +31,7 @@ class Shadow:
             its longer side.
     """
 
-    def __init__(self, sinogram: Sinogram, angles: PerView, center: float, distance: float) -> None:
+    def __init__(self, sinogram: Sinogram, angles: PerView, center: float, rays: Rays) -> None:
         bins, full = sinogram.shape[1], covered_arc(angles).full
         self.needed, self.swept = 0.0, float(bins)
         views, angles = sample_views(sinogram, angles, _VIEWS)
@@ -57,12 +57,13 @@ class Shadow:
                 cut = np.mean(values[:, -1] > faint) > 0.25
                 self.swept = 2 * longer if cut else self.swept
                 continue
-            lines, _ = ray_lines(outward, np.zeros(()), distance)
+            lines = side * rays.lines(side * outward)
             ends = _shadow_ends(values[:, lines > 0], lines[lines > 0], faint)
             # Outliers that outlast the cleaning do not recur in the neighbouring views.
             usual = ndimage.median_filter(ends, 5 if len(ends) >= 16 else 3, mode="mirror")
             ends = np.minimum(ends, usual)
-            turned = angles - side * np.arcsin(np.minimum(ends / distance, 1))
+            slants = side * np.arcsin(np.minimum(ends / np.hypot(*rays), 1))
+            turned = angles - slants - rays.slants(np.zeros(()))
             sides = 2 * ends / (np.abs(np.cos(turned)) + np.abs(np.sin(turned)))
             self.needed = max(self.needed, float(np.quantile(sides, 0.97, method="lower")))
 

@@ -16,6 +16,8 @@ reads. Neither scatters, as that is slow on a CPU: each looks up what meets its 
 """
 
 import math
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import jax
@@ -32,9 +34,9 @@ from ..._kernels.response import EVEN_PROJECTORS
 from ..._types import Array
 from .._shapes import PerView, Series
 from .base import DEFAULT_SIDE, as_angles, as_dtype, by_axis
-from .fbp import ramp_filtered, ray_weights
+from .fbp import cosine_weights, ramp_filtered, ray_weights
 from .kernel_tools import for_kernels, middles, running_sum
-from .lengths import check_distances, check_source
+from .lengths import Rays, check_distances, check_source, rays_of
 
 # Slices by which the steepest ray may rise from a plane to the next, for the two to form a band.
 # Taller bands would be faster in a narrow cone, but they shift small details by as much.
@@ -72,6 +74,9 @@ class ConeRadon(LinearOperator):
             :math:`\sqrt{1/2}`.
         y0: Position of the first bin's edge. By default the detector is centred on the axis.
         row_height: Height of a row, in widths of a bin.
+        axis_offset: For a stage that is shifted sideways, how far the axis lies from the ray that
+            meets the detector squarely, in bins and towards the higher ones. Both distances are
+            then along that ray, and `y0` still counts from where the axis falls.
         input_dtype: Type of the volume and the views. 64-bit types need JAX's ``jax_enable_x64``.
     """
 
@@ -90,6 +95,7 @@ class ConeRadon(LinearOperator):
         y0: float | None = None,
         *,
         row_height: float = 1.0,
+        axis_offset: float = 0.0,
         input_dtype: DTypeLike = np.float32,
     ) -> None:
         shape = _checked_shape("input_shape", input_shape, "slices", "x", "y")
@@ -101,6 +107,8 @@ class ConeRadon(LinearOperator):
         source, detector = check_distances(source_distance, detector_distance)
         self.source_distance = source
         self.detector_distance = detector
+        self._rays = rays_of(source, detector, axis_offset=axis_offset)
+        self.axis_offset = float(axis_offset)
         self.center_row = number("center_row", (rows - 1) / 2 if center_row is None else center_row)
         self.row_height = number("row_height", row_height, above=0)
         self.dx = by_axis("dx", DEFAULT_SIDE if dx is None else dx, 3, above=0)
@@ -121,7 +129,7 @@ class ConeRadon(LinearOperator):
             bounds[[0, -1]] = min(rays.min(), bounds[0]), max(rays.max(), bounds[-1])
         _check_seen(bounds, rays, self.center_row)
         # In bins as seen at the axis, the source is as far from the axis as from the real detector.
-        tables = _tabulate(edges, bounds, self.angles, detector, row_edges, self._bin_edges)
+        tables = _tabulate(edges, bounds, self.angles, self._rays, row_edges, self._bin_edges)
         self._tables = for_kernels(tables, dtype)
         output_shape = rows, len(self.angles), bins
         super().__init__(shape, output_shape, input_dtype=dtype, output_dtype=dtype)
@@ -140,10 +148,12 @@ class ConeRadon(LinearOperator):
         Args:
             sinogram: Array of shape (rows, views, bins).
         """
-        cosine = 1 / np.asarray(self._tables.obliquity)
-        fan_angles = np.arctan(middles(self._bin_edges) / self.detector_distance)
-        weights = cosine * ray_weights(self.angles, fan_angles)
+        bins = middles(self._bin_edges)
+        heights = (np.arange(self.det_shape[0])[:, None, None] - self.center_row) * self.row_height
+        weights = ray_weights(self.angles, bins, self._rays)
+        weights = weights * cosine_weights(bins, self._rays, heights)
         filtered = ramp_filtered(sinogram, self.output_shape, weights)
+        cosine = 1 / np.asarray(self._tables.obliquity)
         # The adjoint weights by the size of a voxel's shadow, which is Feldkamp's 1 / depth².
         scale = self.dx[1] * self.dx[2] * self.row_height / self.dx[0]
         return self.adj(jax.device_put((filtered * cosine * scale).astype(self.output_dtype)))
@@ -204,7 +214,7 @@ def _tabulate(
     edges: tuple[NDArray, ...],
     bounds: Series,
     angles: PerView,
-    distance: float,
+    rays: Rays,
     row_edges: Series,
     bin_edges: Series,
 ) -> ConeTables:
@@ -214,15 +224,18 @@ def _tabulate(
         edges: Positions of the voxels' faces along z, x and y.
         bounds: Those along z, with the two ends as far out as the volume goes on.
         angles: View angles.
-        distance: From the source to the axis. The source must never enter the volume.
+        rays: The beam, whose source must never enter the volume.
         row_edges: Heights of the rows' edges.
         bin_edges: Positions of the bins' edges.
     """
     slice_edges, *sides = edges
+    distance, shift = rays
     sideways = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     onward = np.stack([-np.sin(angles), np.cos(angles)], axis=1) / distance
     # Planes are crossed most squarely from the side on which the source is farthest from them.
-    clearance = distance**2 * np.abs(onward) - [np.abs(side).max() for side in sides]
+    source = distance**2 * onward + shift * sideways
+    clearance = np.abs(source) - [np.abs(side).max() for side in sides]
+    sideways -= shift * onward  # so that it is counted from the ray through the axis
     chosen = np.argmax(clearance, axis=1)
     heights = np.abs(bounds).max(), slice_edges[1] - slice_edges[0]
 
@@ -235,7 +248,7 @@ def _tabulate(
 
     groups = group(0), group(1)
     order = np.argsort(np.concatenate([group.views for group in groups]))
-    aslant = np.hypot(middles(row_edges)[:, None, None], middles(bin_edges))
+    aslant = np.hypot(middles(row_edges)[:, None, None], middles(bin_edges) + shift)
     obliquity = np.hypot(1, aslant / distance)
     return ConeTables(groups, order, bin_edges, row_edges, slice_edges, bounds, obliquity)
 
@@ -321,6 +334,27 @@ def back_project(
 
 
 _transform = linear_pair("cone_radon", project, back_project)
+
+
+def in_parts(A: ConeRadon, at_once: int) -> Iterator[tuple[PerView, Callable[..., jax.Array]]]:
+    """Yield the indices of a few views at a time, each with a function of a volume and those views.
+
+    It adds their back projection, without the obliquity, and overwrites the volume. It takes
+    `at_once` views, which are zeros beyond those indices.
+    """
+    tables = A._tables  # noqa: SLF001, as this is the class's own module
+    for across, group in enumerate(tables.groups):
+        views, slopes = np.asarray(group.views), np.asarray(group.slopes)
+        for start in range(0, len(views), at_once):
+            own = slopes.take(range(start, start + at_once), 0, mode="clip")
+            part = group._replace(views=np.arange(at_once, dtype=views.dtype), slopes=own)
+            few = tables._replace(groups=(part, part))
+            yield views[start : start + at_once], partial(_add_views, across=across, tables=few)
+
+
+@partial(jax.jit, static_argnames="across", donate_argnames="volume")
+def _add_views(volume: jax.Array, views: Array, across: int, tables: ConeTables) -> jax.Array:
+    return _add_back_projection(volume, _column_sums(views), across, tables)
 
 
 def _project(sums: Annotated[Array, "x y slices+1"], across: int, tables: ConeTables) -> Array:

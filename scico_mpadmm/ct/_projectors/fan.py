@@ -32,9 +32,9 @@ from ..._kernels.linear import linear_pair
 from ..._types import Array
 from .._shapes import PerView, Series
 from .base import Projector
-from .fbp import ray_weights
+from .fbp import cosine_weights, ray_weights
 from .kernel_tools import for_kernels, middles, running_sum
-from .lengths import check_distances, check_source
+from .lengths import Rays, check_distances, check_source, rays_of
 
 _TALLEST_BAND = 8
 _MOST_DRIFT = 0.85  # of a fraction in pixels, which only the corners nearest the source reach
@@ -70,6 +70,9 @@ class FanRadon(Projector):
             :math:`\sqrt{1/2}`.
         y0: Position of the first bin's edge. By default the detector is centred on the axis.
         det_count: Number of bins. By default the length of the image's diagonal in pixels.
+        axis_offset: For a stage that is shifted sideways, how far the axis lies from the ray that
+            meets the detector squarely, in bins and towards the higher ones. Both distances are
+            then along that ray, and `y0` still counts from where the axis falls.
         input_dtype: Type of the image and the sinogram. 64-bit types need JAX's
             ``jax_enable_x64``.
     """
@@ -85,6 +88,7 @@ class FanRadon(Projector):
         y0: float | None = None,
         det_count: int | None = None,
         *,
+        axis_offset: float = 0.0,
         input_dtype: DTypeLike = np.float32,
     ) -> None:
         super().__init__(input_shape, angles, x0, dx, y0, det_count, input_dtype)
@@ -94,8 +98,10 @@ class FanRadon(Projector):
         check_source(source, np.hypot(*np.abs(corners).max(axis=1)) * source / detector)
         edges = self.y0 + np.arange(self.det_count + 1)
         # In bins as seen at the axis, the source is as far from the axis as from the real detector.
-        tables = _tabulate(corners, self.input_shape, self.angles, detector, edges, input_dtype)
-        self._tables = tables
+        self._rays = rays_of(source, detector, axis_offset=axis_offset)
+        self.axis_offset = float(axis_offset)
+        geometry = self.angles, self._rays, edges
+        self._tables = _tabulate(corners, self.input_shape, *geometry, input_dtype)
 
     def _eval(self, image: Array) -> jax.Array:
         return _transform(image, self._tables, self.output_shape, adjoint=False)
@@ -109,17 +115,16 @@ class FanRadon(Projector):
         Args:
             sinogram: Array of shape (views, bins).
         """
-        distance, bins = self.detector_distance, self.y0 + 0.5 + np.arange(self.det_count)
-        fan_angles = np.arctan(bins / distance)
-        filtered = self._ramp_filtered(
-            sinogram, np.cos(fan_angles) * ray_weights(self.angles, fan_angles)
-        )
+        distance, shift = self._rays
+        bins = self.y0 + 0.5 + np.arange(self.det_count)
+        weights = ray_weights(self.angles, bins, self._rays) * cosine_weights(bins, self._rays)
+        filtered = self._ramp_filtered(sinogram, weights)
         grid = zip(self.x0, self.dx, self.input_shape, strict=True)
         x, y = np.ix_(*(start + step * (np.arange(count) + 0.5) for start, step, count in grid))
         image = np.zeros(self.input_shape)
         for cos, sin, view in zip(np.cos(self.angles), np.sin(self.angles), filtered, strict=True):
             magnification = distance / (distance - x * sin + y * cos)
-            falls = (x * cos + y * sin) * magnification
+            falls = (x * cos + y * sin + shift) * magnification - shift
             image += np.interp(falls, bins, view, left=0, right=0) * magnification**2
         return jax.device_put(image.astype(self.input_dtype))
 
@@ -156,7 +161,7 @@ def _tabulate(
     corners: Annotated[NDArray, "2 2"],
     shape: tuple[int, int],
     angles: PerView,
-    distance: float,
+    rays: Rays,
     edges: Series,
     dtype: DTypeLike,
 ) -> FanTables:
@@ -166,7 +171,7 @@ def _tabulate(
         corners: The lowest and the highest coordinate along each axis of the image, (2, 2).
         shape: Shape of the image.
         angles: View angles.
-        distance: From the source to the axis. The source must never enter the image.
+        rays: The beam, whose source must never enter the image.
         edges: Positions of the bins' edges, a unit apart.
         dtype: Type of the image.
     """
@@ -174,10 +179,15 @@ def _tabulate(
     sideways, onward = (cos, sin), (-sin, cos)
     nearest = np.floor(-edges[0])
     pixel = np.diff(corners)[:, 0] / shape
+    # From here on the origin is on the square ray, so each view has the image in another place.
+    distance, shift = rays
+    edges = edges + shift
+    moved = corners + shift * np.stack(sideways, axis=1)
 
     def group(views: PerView, across: int) -> _Group:
-        along, reach = 1 - across, corners.astype(float)
-        reach[along] += _SPILL * pixel[along] * np.array([-1, 1])
+        along, reach = 1 - across, moved[views]
+        first = moved[views, :, :1]
+        reach[:, along] += _SPILL * pixel[along] * np.array([-1, 1])
         # A ray that misses the image might run along its lines, and never cross them.
         seen = np.clip(edges, *_shadow(reach, cos[views], sin[views], distance))
         # p is counted from the ray to the middle of a bin, which makes c whole.
@@ -191,10 +201,10 @@ def _tabulate(
         path = np.hypot(1, middles(slope[:, 1:])) / np.abs(middles(climb[:, 1:]))
 
         def place(index: Series) -> tuple[np.ndarray, np.ndarray]:
-            line = corners[across, 0] + pixel[across] * (index + 0.5)
+            line = first[:, across] + pixel[across] * (index + 0.5)
             stretch = 1 + line / (distance * forward)
             offset = line * onward[along][views] / forward + stretch * crossing[:, :1]
-            return stretch, (offset - corners[along, 0]) / pixel[along] - middle
+            return stretch, (offset - first[:, along]) / pixel[along] - middle
 
         middle = shape[along] // 2 + 0.5
         scale = spread[:, :1] / squarely
@@ -208,7 +218,8 @@ def _tabulate(
         )
 
     # Lines are crossed most squarely from the side on which the source is farthest from the image.
-    clearance = distance * np.abs(np.hstack(onward)) - np.abs(corners).max(axis=1)
+    source = distance * np.hstack(onward) + shift * np.hstack(sideways)
+    clearance = np.abs(source) - np.abs(corners).max(axis=1)
     across = np.argmax(clearance, axis=1)
     by_rows, by_columns = (group(np.flatnonzero(across == axis), axis) for axis in (0, 1))
     tables = FanTables(by_rows, by_columns, np.argsort(np.r_[by_rows.views, by_columns.views]))
@@ -216,13 +227,13 @@ def _tabulate(
 
 
 def _shadow(
-    corners: Annotated[NDArray, "2 2"],
+    corners: Annotated[NDArray, "views 2 2"],
     cos: Annotated[NDArray, "views 1"],
     sin: Annotated[NDArray, "views 1"],
     distance: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the ends of a rectangle's shadow, which lie far out if it reaches past the source."""
-    x, y = (z.ravel() for z in np.meshgrid(*corners))
+    x, y = corners[:, 0, [0, 1, 0, 1]], corners[:, 1, [0, 0, 1, 1]]
     falls = (x * cos + y * sin) / np.maximum(1 + (y * cos - x * sin) / distance, 1e-12)
     return falls.min(axis=1, keepdims=True), falls.max(axis=1, keepdims=True)
 

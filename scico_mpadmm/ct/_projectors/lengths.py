@@ -1,12 +1,16 @@
 """The lengths of a fan or a cone, and refusing those that no scanner can have."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._checks import number
+from .._shapes import AnyShape
 
 DISTANCES = ("source_distance", "detector_distance")
+_MOST_OFFSET = 0.5  # of the source distance: the axis is then 27 degrees off the square ray
 
 
 class LengthError(ValueError):
@@ -38,17 +42,54 @@ def check_distances(
     return source, detector
 
 
-def fan_distance(
-    source_distance: float | None, detector_distance: float | None, bin_size: float | None
-) -> float:
-    """Return the distance from the source to the detector in bins; infinity for parallel beams.
+class Rays(NamedTuple):
+    """All that describes a beam, if the image is measured in bins as seen at the axis.
 
-    With the image measured in bins as seen at the axis, this one length describes a fan.
+    Attributes:
+        distance: From the source to the detector in bins; infinity for a parallel beam.
+        shift: Bins from where a ray meets the detector squarely to where the axis falls on it.
     """
+
+    distance: float = np.inf
+    shift: float = 0.0
+
+    def binned(self, factor: int) -> "Rays":
+        """Return the same rays, in bins that are wider by this `factor`."""
+        return Rays(self.distance / factor, self.shift / factor)
+
+    def slants(self, offsets: AnyShape) -> NDArray:
+        """Return the angles from the square ray of those that fall at `offsets` from the axis."""
+        return np.arctan((offsets + self.shift) / self.distance)
+
+    def lines(self, offsets: AnyShape) -> NDArray:
+        """Return the signed distances from the axis at which those rays pass it."""
+        return offsets * np.cos(self.slants(offsets))
+
+
+def rays_of(
+    source_distance: float | None,
+    detector_distance: float | None,
+    bin_size: float | None = None,
+    axis_offset: float = 0.0,
+) -> Rays:
+    """Return the rays of a scanner with these lengths, if it is a possible one."""
     width = 1.0 if bin_size is None else checked_length("bin_size", bin_size)
+    offset = number("axis_offset", axis_offset)
     if source_distance is None and detector_distance is None:
-        return np.inf
-    return check_distances(source_distance, detector_distance)[1] / width
+        if offset:
+            raise LengthError(
+                "axis_offset applies to a fan or a cone. Give their distances too, or place the "
+                "axis of a parallel beam with center."
+            )
+        return Rays()
+    source, detector = check_distances(source_distance, detector_distance)
+    if abs(offset) > _MOST_OFFSET * source:
+        raise LengthError(
+            f"axis_offset ({offset:g}) must be at most half of source_distance ({source:g}), in "
+            "whose unit it is.",
+            ("axis_offset", "source_distance"),
+        )
+    return Rays(detector / width, offset * detector / source / width)
 
 
 def check_source(source_distance: float, reach: float) -> None:

@@ -35,7 +35,7 @@ def parse_angle_text(content: bytes) -> tuple[NDArray, str]:
     """
     words: list[str] = []
     lines: dict[int, str] = {}
-    for number, line in enumerate(_lines(_decode(content)), 1):
+    for number, line in enumerate(_lines(decoded(content)), 1):
         line, comment = _split_off_comment(line)
         if not lines:
             words.append(comment)
@@ -85,7 +85,8 @@ def _split_off_comment(line: str) -> tuple[str, str]:
     return line, ""
 
 
-def _decode(content: bytes) -> str:
+def decoded(content: bytes) -> str:
+    """Return text in any encoding, with its digits, spaces and minus signs made plain."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -8,6 +8,8 @@ from .angles import Angles
 from .geometry import Geometry
 from .storage.arrays import DiskArray
 
+_LEAST_ANGLE = 0.01  # degrees, which move the edge of the largest detector by a third of a pixel
+
 
 @dataclass
 class ScanContents:
@@ -25,6 +27,7 @@ class ScanContents:
         upside_down: Whether the frames are stored with their rows in reverse order.
         mirrored: Whether they are with their columns in reverse order.
         notes: Sentences on the choices that were made in reading the file.
+        unmodelled: What the file states and no projector here allows for, each in a few words.
         faults: Why one of the arrays, or ``"angles"``, cannot be read. That matters only if it is
             needed and no option replaces it.
     """
@@ -38,6 +41,7 @@ class ScanContents:
     upside_down: bool = False
     mirrored: bool = False
     notes: list[str] = field(default_factory=list)
+    unmodelled: list[str] = field(default_factory=list)
     faults: dict[str, ValueError] = field(default_factory=dict)
 
     @property
@@ -45,6 +49,11 @@ class ScanContents:
         """The measurements."""
         self.require("data")
         return self.arrays["data"]
+
+    def note_angle(self, what: str, degrees: float | None, name: str) -> None:
+        """Keep `what` as not modelled, if the field of this `name` states an angle for it."""
+        if degrees and abs(degrees) > _LEAST_ANGLE:
+            self.unmodelled.append(f"{what} ({abs(degrees):.3g} degrees, in {name})")
 
     @contextmanager
     def reading(self, part: str) -> Iterator[None]:

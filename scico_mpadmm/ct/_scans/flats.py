@@ -32,7 +32,7 @@ class FlatsAndDarks(NamedTuple):
 def replace_frames(contents: ScanContents, role: str, source: str | os.PathLike[str]) -> None:
     """Take the flats or darks from another file: its own, or if it has none, its frames."""
     path, dataset = split_source(source)
-    other = open_contents(path, dataset)
+    other = open_contents(path, dataset, sidecars=False)
     own = dataset is None and (role in other.arrays or role in other.faults)
     part = role if own else "data"
     other.require(part)
@@ -93,6 +93,8 @@ def without_blanks(
             flats = None
         else:
             beam = counted(int(keep.sum()), "flat")
+            if isinstance(flats.array, ArrayAtHand) and not any(flats.array.values.strides):
+                beam = f"the white level {flats.array.values.flat[0]:g}"
             if not keep.all() and (axis := flats.axes[1]) is not None:
                 beam += f" (and not by {counted(int((~keep).sum()), 'blank one')})"
                 flats = Stack(choose_frames(flats.array, axis, keep) or flats.array, flats.axes)

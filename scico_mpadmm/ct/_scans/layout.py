@@ -180,10 +180,16 @@ def part_of_detector(
     row_order, bin_order = (_BACKWARDS if yes else _FORWARDS for yes in backwards)
 
     width = data.shape[2]
+    row_sense, bin_sense = (-1 if yes else 1 for yes in backwards)
+    geometry = replace(
+        geometry,
+        row_offset=row_sense * geometry.row_offset,
+        axis_offset=bin_sense * geometry.axis_offset,
+    )
     kept = range(width)[bin_order][_checked(bins, width)]
-    if geometry.axis_offset is not None:
-        from_first = (geometry.axis_offset + (width - 1) / 2 - kept.start) * kept.step
-        geometry = replace(geometry, axis_offset=from_first - (len(kept) - 1) / 2)
+    if geometry.center_offset is not None:
+        from_first = (geometry.center_offset + (width - 1) / 2 - kept.start) * kept.step
+        geometry = replace(geometry, center_offset=from_first - (len(kept) - 1) / 2)
     return geometry, row_order, slice(kept.start, None if kept.stop < 0 else kept.stop, kept.step)
 
 
@@ -191,7 +197,7 @@ def _turned(geometry: Geometry) -> Geometry:
     """Return the geometry of a detector whose columns are taken as its rows."""
     height = geometry.row_height
     bin_size = geometry.bin_size and geometry.bin_size * height
-    return replace(geometry, bin_size=bin_size, row_height=1 / height, row_offset=0.0)
+    return replace(geometry, bin_size=bin_size, row_height=1 / height, row_offset=0, axis_offset=0)
 
 
 def _checked(bins: slice | None, width: int) -> slice:

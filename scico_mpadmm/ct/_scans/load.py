@@ -2,13 +2,15 @@
 
 import os
 from dataclasses import replace
-from typing import Literal
+from functools import partial
+from pathlib import Path
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._checks import counted, flag, warn
-from .._prepare.axis.turn import Turn, infer_turn
+from .._prepare.axis.turn import Turn, infer_turn, turn_against
 from .._prepare.beam import air_levels
 from .._prepare.counts import SURE, Unlit, find_unlit, line_integrals, score_as_counts
 from .._prepare.gaps import finite_mean
@@ -47,7 +49,8 @@ def load_scan(
 
     Args:
         path: A Data Exchange, NeXus, ``.mat``, ``.npy``, ``.npz`` or TIFF file, or a folder of
-            numbered TIFFs. With `dataset`, any HDF5 file.
+            numbered TIFFs. Nikon's ``.xtekct``, a SkyScan ``.log`` or Zeiss's ``.txrm``, or the
+            folder that holds it. With `dataset`, any HDF5 file.
         dataset: Name of the scan's array in an HDF5, ``.mat`` or ``.npz`` file, or of its group in
             a file that holds several scans. For a folder, how the names of its series begin.
         angles: An array, a text or ``.npy`` file, or a range: ``"0:180"`` is divided evenly among
@@ -76,8 +79,33 @@ def load_scan(
     if values == "line-integrals" and (flats is not None or darks is not None):
         raise ValueError("flats and darks apply to counts, but values is 'line-integrals'.")
     path, named = split_source(path)
-    contents = open_contents(path, dataset or named)
+    options = angles, angle_unit, view_axis, rotation_axis, values, flats, darks, level_beam, bins
+    return _load(path, dataset or named, _Options(*options))
+
+
+class _Options(NamedTuple):
+    """The arguments of ``load_scan`` that say how to take what a file holds."""
+
+    angles: str | os.PathLike[str] | ArrayLike | None
+    angle_unit: str | None
+    view_axis: int | None
+    rotation_axis: str | None
+    values: str | None
+    flats: str | os.PathLike[str] | None
+    darks: str | os.PathLike[str] | None
+    level_beam: bool
+    bins: slice | None
+
+
+def _load(path: Path, dataset: str | None, options: _Options, sidecars: bool = True) -> Scan:
+    angles, angle_unit, view_axis, rotation_axis, values, flats, darks, level_beam, bins = options
+    contents = open_contents(path, dataset, sidecars)
     contents.require("data")
+    if contents.unmodelled:
+        warn(
+            f"The scanner's file states {', and '.join(contents.unmodelled)}. That is not "
+            "modelled, so the image may be blurred or distorted."
+        )
     for role, source in (("flats", flats), ("darks", darks)):
         if source is not None:
             replace_frames(contents, role, source)
@@ -108,6 +136,12 @@ def load_scan(
         value_note = f"Values: counts{why}, normalised by {fields.description}."
     if stated is HALF_TURN and (turn := infer_turn(finite_mean(sample, 0))):
         radians, angle_note = turn.angles, _describe_turn(turn)
+    elif stated is not HALF_TURN and (turn := turn_against(finite_mean(sample, 0), radians)):
+        warn(
+            f"The angles from {stated.origin} span {np.rad2deg(np.ptp(radians)):.4g} degrees, but "
+            f"the views show {np.rad2deg(turn.angles[-1]):.4g}, {turn.words}. They are used as they "
+            "are. If they are wrong, give angles (--angles) or angle_unit (--angle-unit)."
+        )
 
     shape_note = (
         f"Scan: {views} views of {width} bins in {counted(rows, 'row')}. "
@@ -119,6 +153,8 @@ def load_scan(
         data.array is not stored[0].array or any(np.any(part) for part in unlit or ())
     ):
         file = replace(file, as_stored=_as_stored(file, *stored, level_beam))
+    if geometry.from_sidecar and path.is_dir():
+        file = replace(file, without_sidecar=partial(_load, path, dataset, options, False))
     return Scan(
         path,
         radians,
@@ -156,7 +192,9 @@ def _is_horizontal(
         )
     if given is not None:
         return given == "horizontal"
-    if contents.geometry.axis_offset is not None or not turns_about_rows(data):
+    stated = contents.geometry
+    is_upright = stated.center_offset is not None or (stated.from_sidecar and stated.fan)
+    if is_upright or not turns_about_rows(data):
         return False
     notes.append(
         "Rotation axis: horizontal, since the frames' columns keep their sums and the rows do not. "

@@ -1,6 +1,7 @@
 """A scan on disk, which is read a few rows at a time as sinograms of line integrals."""
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -8,10 +9,15 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from .._prepare.counts import Unlit, line_integrals
+from .._prepare.counts import Unlit, attenuation, line_integrals, open_beam
+from .._prepare.gaps import finite_mean
 from .flats import FlatsAndDarks
 from .geometry import Geometry, lengths_of
-from .storage.stack import RowReader, Stack
+from .storage.arrays import as_slices
+from .storage.stack import RowReader, Stack, spread_over
+
+_VIEWS_FOR_THE_BEAM = 16  # whose ends show the open beam of a scan that is read by views
+_ROWS_AT_ONCE = 32  # of the flats and darks
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +33,7 @@ class ScanFile:
         angles_inferred: Whether the angles came from the views or from the names of files.
         as_stored: The file with its flips and its unlit counts left in, if it has any. Runs that
             earlier releases began read it so.
+        without_sidecar: Opens a folder as earlier releases did, without its scanner's text file.
     """
 
     data: Stack
@@ -36,6 +43,7 @@ class ScanFile:
     geometry: Geometry
     angles_inferred: bool
     as_stored: "ScanFile | None" = None
+    without_sidecar: "Callable[[], Scan] | None" = None
 
 
 class ScanReader:
@@ -43,6 +51,7 @@ class ScanReader:
 
     def __init__(self, file: ScanFile, rows: range, views: range) -> None:
         self.file = file
+        self._rows = rows
         self._views = views
         self._data = RowReader(file.data, rows, views)
         fields = file.fields or FlatsAndDarks()
@@ -67,6 +76,38 @@ class ScanReader:
         if self.file.air is not None:
             block = block - self.file.air[self._views, None]
         return np.where(np.isfinite(block), block, np.nan).astype(np.float32)
+
+    def read_views(self, rows: slice, views: slice) -> NDArray:
+        """Do what :meth:`read` does for a few of the chosen `views`, in single precision."""
+        chosen = self._views[views]
+        block = self.file.data.read(self._rows[rows], chosen).astype(np.float32)
+        if self.file.unlit is not None:
+            block = self.file.unlit.blank(block, chosen)
+        if self.file.fields is not None:
+            dark, beam = self._dark_and_beam[:, rows, None]
+            block = attenuation(block - dark, beam)
+        if self.file.air is not None:
+            block -= self.file.air[chosen, None]
+        return block
+
+    @cached_property
+    def _dark_and_beam(self) -> NDArray:
+        """The dark level of each pixel, and the open beam above it."""
+        views = self._views[as_slices([spread_over(len(self._views), _VIEWS_FOR_THE_BEAM)])[0]]
+        views = views[:1] if self._flats else views
+        counts = self.file.data.read(self._rows, views)
+        if self.file.unlit is not None:
+            counts = self.file.unlit.blank(counts, views)
+        dark, beam = levels = np.zeros((2, len(counts), counts.shape[2]), np.float32)
+        for start in range(0, len(counts), _ROWS_AT_ONCE):
+            rows = self._rows[start : start + _ROWS_AT_ONCE]
+            flats = finite_mean(self._flats.read(rows), 1) if self._flats else None
+            if self._darks:
+                dark[start : start + len(rows)] = finite_mean(self._darks.read(rows), 1)
+            for place, index in enumerate(range(start, start + len(rows))):
+                flat = None if flats is None else flats[place]
+                beam[index] = open_beam(counts[index], flat, dark[index])
+        return levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +207,15 @@ def as_earlier_releases_read(scan: Scan, levelled: bool) -> Scan:
     file = reader_of(scan).file
     file = file.as_stored or file
     return replace(scan, _file=file if levelled else replace(file, air=None))
+
+
+def as_plain_folder(scan: Scan) -> Scan:
+    """Return the same rows and views of `scan`, as if its scanner had written no text file."""
+    reopen = reader_of(scan).file.without_sidecar
+    if reopen is None:
+        return scan
+    rows, views = as_slices([scan.rows, scan.views])
+    return reopen().select(rows=rows, views=views)
 
 
 def _narrow(available: range, part: int | slice, name: str) -> range:

@@ -11,6 +11,7 @@ from scico.linop import LinearOperator
 from .._prepare.shadow import Shadow
 from .._projectors.base import Projector
 from .._projectors.fan import FanRadon
+from .._projectors.lengths import Rays
 from .._projectors.parallel import Radon
 from .._shapes import Image, PerRow, PerView, Sinogram
 from .memory import check_memory
@@ -49,12 +50,12 @@ def own_grid(sinogram: Sinogram, angles: PerView, settings: InferredSettings) ->
     size = settings.size
     pixel = settings.pixel_size
     center = settings.after_binning(settings.center)
-    distance = settings.distance_in_bins / settings.binning
-    margin = margin_for(Shadow(sinogram, angles, center, distance).needed, settings)
+    rays = settings.rays.binned(settings.binning)
+    margin = margin_for(Shadow(sinogram, angles, center, rays).needed, settings)
     side = size + 2 * margin
     check_memory(side, len(angles), f"An object {side} pixels wide")
     bins = sinogram.shape[1]
-    A = projector_for(side, tuple(angles), pixel, center, bins, distance, settings.centered)
+    A = projector_for(side, tuple(angles), pixel, center, bins, rays, settings.centered)
     return Grid(A, side, center, pixel, margin=margin, unit=unit_of(settings))
 
 
@@ -79,7 +80,7 @@ def margin_for(needed: float, settings: InferredSettings) -> int:
     """Return the pixels to add on each side for a width of `needed` bins, short of the source."""
     size = settings.size
     pixel = settings.pixel_size
-    distance = settings.distance_in_bins / settings.binning
+    distance = settings.rays.distance / settings.binning
     if needed <= size * pixel + 2:
         return 0
     steps = math.ceil(math.log((needed + 2) / (size * pixel), _GROWTH))
@@ -101,14 +102,12 @@ def projector_for(
     pixel_size: float,
     center: float,
     bins: int,
-    distance: float,
+    rays: Rays,
     centered: bool,
 ) -> Projector:
-    """Return the projector of a geometry, which the slices of a volume share.
-
-    The `distance` from the source to the detector is in bins, and infinite for parallel beams.
-    """
+    """Return the projector of a geometry, which the slices of a volume share."""
+    distance, shift = rays
     shape, views, y0 = (size, size), np.array(angles), -(center + 0.5)
     if np.isinf(distance):
         return Radon(shape, views, dx=pixel_size, y0=y0, det_count=bins, centered=centered)
-    return FanRadon(shape, views, distance, distance, dx=pixel_size, y0=y0, det_count=bins)
+    return FanRadon(shape, views, distance, distance, None, pixel_size, y0, bins, axis_offset=shift)

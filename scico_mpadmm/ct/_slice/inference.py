@@ -20,11 +20,14 @@ from .._prepare.axis.center import (
     estimate_centers,
     find_direction,
     fit_axis,
+    warn_of_fan,
 )
 from .._prepare.axis.centroids import AxisEstimate
+from .._prepare.axis.conjugates import LEAST_ARC
 from .._prepare.gaps import with_gaps
 from .._prepare.shadow import Shadow
 from .._projectors.arc import covered_arc
+from .._projectors.lengths import Rays
 from .._scans.geometry import Geometry
 from .._shapes import PerView, Sinogram
 from .settings import CheckedSettings, InferredSettings, ValidSettings, check_size
@@ -35,6 +38,7 @@ _FEWEST_OTHERS = 3  # rows; fewer cannot show a tilt
 # Rows that disagree by more than both of these are not slices of one scan.
 _AGREEING_BINS = 2
 _AGREEING_ERRORS = 3
+_NOTICEABLE = 0.5  # bins by which a wrong geometry misplaces the rays at the detector's ends
 # The rest of an estimate is noise, and a short number is easier to give back as an option.
 _CENTER_DECIMALS = 2
 _TILT_DIGITS = 4
@@ -107,11 +111,16 @@ def infer_geometry(
         settings = replace(settings, direction=direction)
     angles = settings.turned(angles)
 
+    fan = None
+    if not settings.is_fan and arc.span > LEAST_ARC:
+        fan = warn_of_fan(sample.rows().values(), angles)
+
     center = settings.center
     if center is None:
         if tilt is None and sample.level_rows and not arc.full:
             tilt = 0.0  # in such a cone, what changes with height can pass for a tilt
-        axis = _axis(sample, angles, settings.distance_in_bins, tilt)
+        axis = _found(fan.center) if fan else _axis(sample, angles, settings.rays, tilt)
+        _warn_of_moved_axis(axis.center, settings, sample)
         if axis.fitted_tilt is not None:
             tilt, notes["tilt"] = axis.fitted_tilt, ""
         center = round(axis.center, _CENTER_DECIMALS) if rounded else axis.center
@@ -132,7 +141,7 @@ def _direction(settings: CheckedSettings, sample: ScanSample, angles: PerView) -
     """Return the direction in which a fan turns, and a sentence that says why."""
 
     def shown_by(rows: Rows) -> int | None:
-        return find_direction(rows.values(), angles, settings.distance_in_bins, settings.center)
+        return find_direction(rows.values(), angles, settings.rays, settings.center)
 
     # In the steeper rows of a cone, what changes with height can pass for the other direction.
     found = shown_by((sample.level_rows or sample.rows)())
@@ -156,24 +165,23 @@ def _direction(settings: CheckedSettings, sample: ScanSample, angles: PerView) -
     return direction, f"Direction of rotation: {direction}, {reason}."
 
 
-def _axis(sample: ScanSample, angles: PerView, distance: float, tilt: float | None) -> _Axis:
+def _axis(sample: ScanSample, angles: PerView, rays: Rays, tilt: float | None) -> _Axis:
     """Find the axis in the middle row, and its `tilt` if that is ``None``."""
-    offset = sample.stated.axis_offset
+    offset = sample.stated.center_offset
     middle = (sample.bins - 1) / 2
     stated = middle + offset if offset is not None and abs(offset) <= middle else None
     rows = sample.rows()
     estimates: dict[float, AxisEstimate] = {}
     failure = None
     try:
-        estimates = estimate_centers(rows, angles, distance, stated)
+        estimates = estimate_centers(rows, angles, rays, stated)
     except ValueError as error:
         failure = error
     best = min(estimates.values(), key=lambda estimate: estimate.error, default=None)
 
-    center = _by_other_rows(sample, best, angles, distance)
+    center = _by_other_rows(sample, best, angles, rays)
     if center is not None:
-        note = f"Rotation axis: found at bin {center:.2f} with the help of other rows."
-        return _Axis(center, note)
+        return _found(center, " with the help of other rows")
     if stated is not None and (best is None or (best.error > DOUBTFUL and _agrees(stated, best))):
         return _Axis(stated, f"Rotation axis: at bin {stated:.2f}, as the file has it.")
     if failure is not None:
@@ -187,11 +195,31 @@ def _axis(sample: ScanSample, angles: PerView, distance: float, tilt: float | No
         upright = [one._replace(center=one.center - tilt * row) for row, one in estimates.items()]
         center = agreed_center(upright)
     how = f" in the middle row, tilted by {tilt:.3g} bins a row" if tilt and len(rows) > 1 else ""
-    return _Axis(center, f"Rotation axis: found at bin {center:.2f}{how}.", fitted)
+    return _found(center, how)._replace(fitted_tilt=fitted)
+
+
+def _found(center: float, how: str = "") -> _Axis:
+    return _Axis(center, f"Rotation axis: found at bin {center:.2f}{how}.")
+
+
+def _warn_of_moved_axis(center: float, settings: ValidSettings, sample: ScanSample) -> None:
+    """Warn if the axis is so far from the file's that it matters what has been shifted."""
+    stated = sample.stated
+    if stated.center_offset is None or settings.axis_offset != stated.axis_offset:
+        return
+    half = (sample.bins - 1) / 2
+    moved = center - half - stated.center_offset
+    if abs(moved) * (half / settings.rays.distance) ** 2 > _NOTICEABLE:
+        offset = settings.axis_offset + moved * settings.length_at_axis
+        warn(
+            f"The views put the rotation axis {abs(moved):.1f} bins from where the file has it. "
+            "The detector is taken to have been shifted. If it was the stage, give axis_offset "
+            f"(--axis-offset) as {offset:.5g}."
+        )
 
 
 def _by_other_rows(
-    sample: ScanSample, own: AxisEstimate | None, angles: PerView, distance: float
+    sample: ScanSample, own: AxisEstimate | None, angles: PerView, rays: Rays
 ) -> float | None:
     """Find the axis of the one selected row of a scan from the others, if its `own` is in doubt."""
     if own is not None and own.error < _CLEAR_AXIS:
@@ -200,7 +228,7 @@ def _by_other_rows(
         warnings.simplefilter("error", UserWarning)  # the others are in doubt as well
         others = sample.other_rows()
         if len(others) >= _FEWEST_OTHERS:
-            estimates = estimate_centers(others, angles, distance)
+            estimates = estimate_centers(others, angles, rays)
             center = fit_axis(estimates, max(others) - min(others)).center
             if own is None or _agrees(center, own):
                 return center
@@ -213,8 +241,6 @@ def _agrees(center: float, own: AxisEstimate) -> bool:
 
 def _swept_size(settings: ValidSettings, sample: ScanSample, angles: PerView, center: float) -> int:
     """Return the pixels across the field that the detector sweeps if that is wider, or else 0."""
-    distance = settings.distance_in_bins
-    swept = max(
-        Shadow(with_gaps(z), angles, center, distance).swept for z in sample.rows().values()
-    )
+    rays = settings.rays
+    swept = max(Shadow(with_gaps(z), angles, center, rays).swept for z in sample.rows().values())
     return math.ceil(swept / settings.binning / settings.pixel_size) if swept > sample.bins else 0

@@ -39,6 +39,7 @@ def reconstruct(
     detector_distance: float | None = None,
     direction: int | str = "auto",
     centered: bool = False,
+    axis_offset: float = 0.0,
     projector: LinearOperator | None = None,
     callback: Callable[[np.ndarray], None] | None = None,
     progress: bool | None = None,
@@ -81,6 +82,9 @@ def reconstruct(
             With ``"auto"``, a fan's is found from the data.
         centered: The model of a parallel beam, as in :class:`Radon`: true for measured data and
             exact line integrals, and false for those simulated with SCICO's projector.
+        axis_offset: For a fan whose rotation stage is shifted sideways, how far the axis lies from
+            the ray that meets the detector squarely, towards the higher bins. It is in the unit of
+            the distances, which are measured along that ray. The axis still falls on `center`.
         projector: SCICO operator to use as :math:`A`, in place of the :class:`Radon` or
             :class:`FanRadon` that the other arguments describe.
         callback: Function of the current image, called after every iteration.
@@ -103,6 +107,7 @@ def reconstruct(
         detector_distance=detector_distance,
         direction=direction,
         centered=centered,
+        axis_offset=axis_offset,
     )
     values = _line_integrals(sinogram)
     theta = checked_angles(angles, values.shape)

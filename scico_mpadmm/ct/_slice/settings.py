@@ -12,7 +12,7 @@ from scico.linop import LinearOperator
 from ..._checks import flag, integer, number
 from ...rules._names import Penalty, as_rule
 from .._projectors.base import as_angles
-from .._projectors.lengths import DISTANCES, LengthError, check_source, fan_distance
+from .._projectors.lengths import DISTANCES, LengthError, Rays, check_source, rays_of
 from .._shapes import PerView
 from .memory import check_memory
 
@@ -45,6 +45,7 @@ class GivenSettings:
     detector_distance: float | None = None
     direction: int | str = "auto"
     centered: bool = False
+    axis_offset: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,16 +66,18 @@ class ValidSettings:
     detector_distance: float | None
     direction: int | None  # None if it was left open. It stays so for a parallel beam
     centered: bool
+    axis_offset: float
 
     @property
-    def distance_in_bins(self) -> float:
-        """The distance from the source to the detector before binning; infinity if parallel."""
-        return fan_distance(self.source_distance, self.detector_distance, self.bin_size)
+    def rays(self) -> Rays:
+        """The beam, in bins before binning."""
+        distances = self.source_distance, self.detector_distance
+        return rays_of(*distances, self.bin_size, self.axis_offset)
 
     @property
     def is_fan(self) -> bool:
         """Whether the beam is a fan."""
-        return math.isfinite(self.distance_in_bins)
+        return math.isfinite(self.rays.distance)
 
     @property
     def length_at_axis(self) -> float:
@@ -140,6 +143,7 @@ class InferredSettings(ValidSettings):
             settings,
             source_distance=self.source_distance / factor,
             detector_distance=self.detector_distance / factor,
+            axis_offset=self.axis_offset / factor,
         )
 
 
@@ -154,7 +158,7 @@ def check_settings(
     if binning > bins:
         raise ValueError(f"binning must be at most the number of bins, {bins}; got {binning}.")
     as_rule(given.penalty)  # only for its errors: a name must stay a name to be stored
-    fan_distance(given.source_distance, given.detector_distance, given.bin_size)  # likewise
+    rays_of(given.source_distance, given.detector_distance, given.bin_size, given.axis_offset)
     if projector is not None:
         _check_projector(projector, (views, bins // binning), given)
     settings = CheckedSettings(
@@ -174,6 +178,7 @@ def check_settings(
         detector_distance=_positive_or_none("detector_distance", given.detector_distance),
         direction=_checked_direction(given.direction),
         centered=flag("centered", given.centered),
+        axis_offset=float(given.axis_offset),
     )
     if projector is not None:
         return settings
@@ -274,6 +279,6 @@ def _check_projector(projector: object, shape: tuple[int, int], given: GivenSett
     size = given.size
     if size is not None and tuple(projector.input_shape) != (size, size):
         raise ValueError(f"size is {size}, but projector takes shape {projector.input_shape}.")
-    for name in ("center", "direction", "bin_size", *DISTANCES):
+    for name in ("center", "direction", "bin_size", "axis_offset", *DISTANCES):
         if getattr(given, name) != getattr(GivenSettings, name):
             raise ValueError(f"{name} cannot be given with projector, which has its own geometry.")

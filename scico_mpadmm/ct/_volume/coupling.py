@@ -1,12 +1,13 @@
 """Whether the slices of a volume are solved together, and where its rows lie if so."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._checks import flag, integer, number, warn
-from .._shapes import PerRow
-from .._slice.settings import ValidSettings
+from .._prepare.axis.conjugates import CLEARLY_LESS, mirror_misfit
+from .._shapes import PerRow, PerView
+from .._slice.settings import InferredSettings, ValidSettings
 from .source import Source
 
 _BEAMS = ("fan", "cone")
@@ -78,6 +79,32 @@ def warn_of_cone(source: Source, settings: ValidSettings) -> None:
         )
 
 
+def with_rows_judged(
+    coupling: Coupling,
+    asked: GivenCoupling,
+    source: Source,
+    settings: InferredSettings,
+    angles: PerView,
+) -> Coupling:
+    """Count a file's row of the source from the other end, if it may be and the views say so.
+
+    Only in the source's plane do opposite rays of a cone run along one line.
+    """
+    stated = coupling.center_row
+    if stated is None or asked.center_row is not None or not source.geometry.rows_may_be_reversed:
+        return coupling
+    rows = stated, source.detector_rows - 1 - stated
+    indices = [int(np.abs(source.heights - row).argmin()) for row in rows]
+    if indices[0] == indices[1] or np.abs(source.heights[indices] - rows).max() > source.rows.step:
+        return coupling
+    own, other = (
+        mirror_misfit(sinogram, settings.turned(angles), settings.rays, settings.center)
+        for index in indices
+        for _, sinogram in source.read([index])
+    )
+    return replace(coupling, center_row=rows[1]) if other < CLEARLY_LESS * own else coupling
+
+
 def level_rows(center_row: float, source: Source, settings: ValidSettings) -> list[int]:
     """Return the indices of the rows of a cone that lie so near its `center_row` as to be fans."""
     return np.flatnonzero(_rises(center_row, source, settings) <= _HARMLESS_RISE).tolist()
@@ -85,8 +112,8 @@ def level_rows(center_row: float, source: Source, settings: ValidSettings) -> li
 
 def _rises(center_row: float, source: Source, settings: ValidSettings) -> PerRow:
     """Return by how many rows the rays of each rise or fall, from the axis to the field's edge."""
-    heights = np.abs(np.array(source.rows) - center_row)
-    return heights * source.shape[2] / 2 / settings.distance_in_bins
+    heights = np.abs(source.heights - center_row)
+    return heights * source.shape[2] / 2 / settings.rays.distance
 
 
 def _checked_beam(given: GivenCoupling, source: Source, settings: ValidSettings) -> str | None:
@@ -116,8 +143,8 @@ def _center_row(source: Source, given: float | None = None) -> float:
 def _check_steepness(
     center_row: float, row_height: float, source: Source, settings: ValidSettings
 ) -> None:
-    farthest = np.abs(np.array(source.rows) - center_row).max()
-    angle = np.arctan(farthest * row_height / settings.distance_in_bins)
+    farthest = np.abs(source.heights - center_row).max()
+    angle = np.arctan(farthest * row_height / settings.rays.distance)
     if angle > _STEEPEST_RAY:
         raise ValueError(
             f"center_row ({center_row:g}) and row_height ({row_height:g}) put a row "

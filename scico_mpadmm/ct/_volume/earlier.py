@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import warn
-from .._scans.scan import Scan, as_earlier_releases_read, reader_of
+from .._scans.scan import Scan, as_earlier_releases_read, as_plain_folder, reader_of
 from .._shapes import PerView
 from .._slice.settings import CheckedSettings, is_auto
 from .coupling import Coupling, GivenCoupling
@@ -22,6 +22,8 @@ _UNSTATED = {
     "direction": "auto",
     "tilt": 0.0,
     "centered": False,
+    "axis_offset": 0.0,
+    "row_binning": 1,
 }
 _REMARKS = ("version", "notes", "inferred", "overview")  # in which two parts of one run may differ
 
@@ -40,14 +42,22 @@ def differences(earlier: RunDescription, run: RunDescription) -> list[str]:
     ]
 
 
-def default_centered(earlier: RunDescription | None) -> bool:
-    """Return the default of `centered`: a run goes on with the model that it began with."""
-    return earlier is None or bool((_UNSTATED | earlier)["centered"])
+def default_settings(earlier: RunDescription | None) -> dict[str, Any]:
+    """Return the defaults that concern the model: a run goes on with that with which it began."""
+    if earlier is None:
+        return {"centered": True}
+    # An offset that it does have came from the file or from the caller, and will again.
+    offset = {} if "axis_offset" in earlier else {"axis_offset": 0.0}
+    return {"centered": bool((_UNSTATED | earlier)["centered"]), **offset}
 
 
 def resumed_coupling(asked: GivenCoupling, earlier: RunDescription | None) -> GivenCoupling:
-    """Return what was `asked`, but with fans by default if the `earlier` run began with them."""
-    if earlier is None or asked.beam is not None:
+    """Return what was `asked`, but by default with the beam with which the `earlier` run began."""
+    if earlier is None:
+        return asked
+    if asked.center_row is None and asked.beam != "fan":
+        asked = replace(asked, center_row=earlier.get("center_row"))
+    if asked.beam is not None:
         return asked
     had_fans = earlier.get("source_distance") is not None and earlier.get("beam") != "cone"
     return replace(asked, beam="fan") if had_fans else asked
@@ -55,6 +65,10 @@ def resumed_coupling(asked: GivenCoupling, earlier: RunDescription | None) -> Gi
 
 def resumed_scan(scan: Scan, angles: PerView, earlier: RunDescription) -> tuple[Scan, PerView]:
     """Return the scan as the `earlier` run read it, and its angles if they were not given."""
+    if "axis_offset" not in earlier:
+        are_its_own = np.array_equal(angles, scan.angles)
+        scan = as_plain_folder(scan)
+        angles = scan.angles if are_its_own else angles
     if "centered" not in earlier:
         scan = as_earlier_releases_read(scan, levelled=not _is_from_first_release(earlier))
     then = np.array(earlier.get("angles", ()))
@@ -99,7 +113,8 @@ def resumed_plan(
         coupling = replace(coupling, slab_size=earlier.get("slab_size"))
     overview = Overview(**earlier.get("overview", {}))
     notes = _notes_of(earlier)
-    return VolumePlan(source.rows, bins, angles, settled, tilt, inferred, notes, coupling, overview)
+    found = settled, tilt, inferred, notes, coupling, overview
+    return VolumePlan(source.rows, bins, angles, *found, source.row_binning)
 
 
 def _earlier_default_tol(views: int) -> float:

@@ -22,7 +22,7 @@ from .._slice.memory import BYTES_TO_COMPILE, SHARE_OF_MEMORY, Room
 from .._slice.settings import CheckedSettings, GivenSettings, InferredSettings, check_settings
 from .coupling import Coupling, level_rows
 from .slabs import Slab, VolumeGrid
-from .source import Source, from_middle
+from .source import Source, from_middle, heights_of
 
 _NEIGHBOURS = 3  # rows that must agree, so that one that is faulty decides nothing
 _AIR = 0.05  # share of the scale below which a row shows no object, and so no width
@@ -45,7 +45,7 @@ class VolumePlan:
     """How the slices of a volume are reconstructed. It is small, and travels with each task.
 
     Attributes:
-        rows: The detector row of each slice.
+        rows: The detector row of each slice, or the first of those that are averaged for it.
         bins: Number of the detector's bins.
         angles: Angle of each view in radians.
         settings: The settings, with the axis of the middle of the rows.
@@ -54,6 +54,8 @@ class VolumePlan:
         notes: Sentences on what was inferred.
         coupling: How the slices are joined, if they are.
         overview: What their slabs then share.
+        row_binning: Number of rows that are averaged for each slice.
+        method: ``"tv"`` or ``"fbp"``.
     """
 
     rows: range
@@ -65,6 +67,8 @@ class VolumePlan:
     notes: tuple[str, ...]
     coupling: Coupling | None = None
     overview: Overview = Overview()
+    row_binning: int = 1
+    method: str = "tv"
 
     @property
     def centers(self) -> PerRow:
@@ -80,7 +84,8 @@ class VolumePlan:
     def grid(self, coupling: Coupling) -> VolumeGrid:
         """Return the grid on which slices with this `coupling` are solved."""
         settings = self.settings
-        distance = settings.distance_in_bins / settings.binning
+        distance = settings.rays.distance / settings.binning
+        lowest = heights_of(self.rows, self.row_binning)[0]
         return VolumeGrid(
             rows=len(self.rows),
             views=len(self.angles),
@@ -88,7 +93,7 @@ class VolumePlan:
             side=settings.size + 2 * self.margin,
             pixel=settings.pixel_size,
             spacing=coupling.row_height * self.rows.step / settings.binning,
-            center_row=((coupling.center_row or 0.0) - self.rows.start) / self.rows.step,
+            center_row=float((coupling.center_row or 0.0) - lowest) / self.rows.step,
             distance=distance if coupling.beam == "cone" else math.inf,
             nonnegative=settings.nonnegative,
         )
@@ -111,11 +116,15 @@ def check_volume_settings(keywords: Mapping[str, Any], source: Source) -> Checke
     path = Path("sinograms") if source.scan is None else source.scan.path
     lengths = lengths_of(source.geometry, path, keywords)
     others = {name: value for name, value in keywords.items() if name not in NAMES}
+    if (offset := others.pop("axis_offset", None)) is not None:
+        lengths["axis_offset"] = offset
     try:
         return check_settings(GivenSettings(**others, **lengths), source.shape[1:])
     except LengthError as error:
         from_file = [name for name in lengths if keywords.get(name) is None]
-        blamed = [source.geometry.fields[name] for name in from_file if name in error.names]
+        blamed = [
+            source.geometry.fields.get(name, name) for name in from_file if name in error.names
+        ]
         if not blamed:
             raise
         raise ValueError(f"{error} {path.name} states this in {' and '.join(blamed)}.") from None
@@ -134,7 +143,7 @@ def make_plan(
         level = level_rows(coupling.center_row, source, settings)
         sample = replace(sample, level_rows=lambda: source.sample(level))
     inference = infer_geometry(settings, sample, angles, tilt, rounded=True)
-    return VolumePlan(source.rows, sample.bins, angles, *inference)
+    return VolumePlan(source.rows, sample.bins, angles, *inference, row_binning=source.row_binning)
 
 
 def coupled(plan: VolumePlan, coupling: Coupling, source: Source, room: Room) -> VolumePlan:
@@ -150,24 +159,31 @@ def coupled(plan: VolumePlan, coupling: Coupling, source: Source, room: Room) ->
     count = len(grid.cut(size))
     how = "as one problem" if count == 1 else f"in {count} overlapping slabs of {size}"
     need = f"{peak / 1e9:.2g} GB"
-    notes = [f"Slices: solved together, {how}, with about {need} for the solver."]
-    if coupling.beam == "cone":
-        notes.insert(0, f"Cone: row {coupling.center_row:g} is taken as level with the source.")
-        _warn_of_few_rows(grid.seen_whole(), source.shape[0])
-    return replace(plan, coupling=replace(coupling, slab_size=size), notes=(*plan.notes, *notes))
+    note = f"Slices: solved together, {how}, with about {need} for the solver."
+    plan = with_coupling(plan, replace(coupling, slab_size=size), source)
+    return replace(plan, notes=(*plan.notes, note))
+
+
+def with_coupling(plan: VolumePlan, coupling: Coupling, source: Source) -> VolumePlan:
+    """Return the plan with its slices joined, and with what there is to say of a cone."""
+    if coupling.beam != "cone":
+        return replace(plan, coupling=coupling)
+    _warn_of_few_rows(plan.grid(coupling).seen_whole(), source.shape[0])
+    note = f"Cone: row {coupling.center_row:g} is taken as level with the source."
+    return replace(plan, coupling=coupling, notes=(*plan.notes, note))
 
 
 def _look_over(source: Source, plan: VolumePlan) -> Overview:
     settings = plan.settings
     turned = settings.turned(plan.angles)
-    distance = settings.distance_in_bins / settings.binning
+    rays = settings.rays.binned(settings.binning)
     centers = settings.after_binning(plan.centers)
     measures = []
     for index, sinogram in source.read(range(len(plan.rows))):
         values = bin_detector(sinogram, settings.binning).astype(float)
         if np.any(np.nan_to_num(values)):
             data = measure(values)
-            shadow = Shadow(values, turned, centers[index], distance)
+            shadow = Shadow(values, turned, centers[index], rays)
             measures.append((data.scale if data.smooth.any() else 0, data.noise, shadow.needed))
     if not measures:
         return Overview()

@@ -12,11 +12,13 @@ from ..._checks import flag, integer, number, warn
 from .._scans.scan import Scan
 from .._slice.memory import Room
 from .._slice.settings import checked_angles, is_auto
-from .coupling import GivenCoupling, check_coupling, warn_of_cone
-from .earlier import default_centered, resumed_coupling, resumed_plan, resumed_scan
-from .output import check_outputs
-from .plan import check_volume_settings, coupled, make_plan
-from .result import VolumeResult, warn_of_slices
+from .coupling import Coupling, GivenCoupling, check_coupling, warn_of_cone, with_rows_judged
+from .earlier import default_settings, resumed_coupling, resumed_plan, resumed_scan
+from .first_look import FirstLook, check_first_look
+from .output.files import check_outputs
+from .output.publish import Destination, publish
+from .output.result import VolumeResult
+from .plan import VolumePlan, check_volume_settings, coupled, make_plan, with_coupling
 from .run import VolumeRun
 from .source import Source
 from .store import PartialRun
@@ -40,6 +42,8 @@ def reconstruct_volume(
     row_height: float | None = None,
     couple_slices: bool | None = None,
     slab_size: int | None = None,
+    method: str = "tv",
+    row_binning: int = 1,
     **settings: Any,
 ) -> VolumeResult:
     """Reconstruct a slice for each row of a stack, and write them and their settings to a file.
@@ -78,6 +82,10 @@ def reconstruct_volume(
             cone, and by default in no other beam.
         slab_size: Slices that are solved for at a time, with those by which slabs overlap. By
             default a slab fits in half of the memory: that of a worker, if there is an `executor`.
+        method: ``"tv"`` to solve with total variation, or ``"fbp"`` for a quick first look: the
+            filtered back projection, which for a cone is Feldkamp's (FDK). It needs many views,
+            runs in this process, and keeps nothing if it is stopped.
+        row_binning: Number of neighbouring rows to average into one, as `binning` does with bins.
         **settings: Arguments of :func:`reconstruct`, except `projector` and `callback`, and with
             `penalty` as a name. The axis, the size and a fan's direction are inferred once for all
             slices. A :class:`Scan` brings the fan that its file states, unless `source_distance`
@@ -91,41 +99,69 @@ def reconstruct_volume(
     """
     output = Path(output)
     picture = None if png is None else Path(png)
-    overwrite = flag("overwrite", overwrite or False)
-    check_outputs(output, picture, overwrite)
+    to = Destination(output, picture, flag("overwrite", overwrite or False))
+    check_outputs(output, to.picture, to.overwrite)
+    if method not in ("tv", "fbp"):
+        raise ValueError(f"method must be 'tv' or 'fbp'; got {method!r}.")
     chunk_size = integer("chunk_size", chunk_size)
     slope = None if is_auto(tilt) else number("tilt", tilt)
     store = PartialRun(output)
-    earlier = store.earlier_run()
+    earlier = store.earlier_run() if method == "tv" else None
     if isinstance(sinograms, Scan):
         if output.exists() and output.samefile(sinograms.path):
             raise ValueError(f"The output {output} is the scan itself. Choose another name.")
         if earlier is not None:
             sinograms, angles = resumed_scan(sinograms, np.asarray(angles), earlier)
-    source = Source(sinograms, chunk_size)
+    source = Source(sinograms, chunk_size, row_binning)
     theta = checked_angles(angles, source.shape[1:])
-    checked = check_volume_settings({"centered": default_centered(earlier), **settings}, source)
+    checked = check_volume_settings(default_settings(earlier) | settings, source)
     asked = GivenCoupling(beam, couple_slices, center_row, row_height, slab_size)
     coupling = check_coupling(resumed_coupling(asked, earlier), source, checked)
+    if method == "fbp":
+        check_first_look(checked, asked, settings.get("tv_weight") is not None)
+    else:
+        source.prepare(output.parent)
 
-    source.prepare(output.parent)
     if earlier is not None:
         plan = resumed_plan(earlier, source, theta, checked, slope, coupling)
     else:
         plan = make_plan(source, theta, checked, slope, coupling)
-        try:
-            if coupling is not None:
-                plan = coupled(plan, coupling, source, Room.of(executor))
-        except MemoryError as error:
-            if asked != GivenCoupling():  # or else only the file has asked for a cone
-                raise
-            warn(f"The cone is taken as a stack of fans. {error}")
+        if coupling is not None:
+            coupling = with_rows_judged(coupling, asked, source, plan.settings, theta)
+            plan = _joined(plan, coupling, source, method, executor, asked != GivenCoupling())
     if beam is None and not (plan.coupling and plan.coupling.beam == "cone"):
         warn_of_cone(source, checked)
 
+    if method == "fbp":
+        return _first_look(FirstLook.begin(source, plan, output), to, progress)
     run = VolumeRun(source, plan, store, output)
     run.solve(run.begin(), executor, _CHUNKS_AT_ONCE * chunk_size, progress)
-    result = run.collect()
-    run.write(result, picture, overwrite)
-    warn_of_slices(result, plan)
-    return result
+    return publish(run, to)
+
+
+def _joined(
+    plan: VolumePlan,
+    coupling: Coupling,
+    source: Source,
+    method: str,
+    executor: Executor | None,
+    was_asked_for: bool,
+) -> VolumePlan:
+    """Return the plan with its slices joined, unless that cannot fit and nobody asked for it."""
+    if method == "fbp":
+        return with_coupling(plan, coupling, source)
+    try:
+        return coupled(plan, coupling, source, Room.of(executor))
+    except MemoryError as error:
+        if was_asked_for:
+            raise
+        warn(f"The cone is taken as a stack of fans. {error}")
+        return plan
+
+
+def _first_look(look: FirstLook, to: Destination, progress: bool | None) -> VolumeResult:
+    try:
+        look.compute(progress)
+        return publish(look, to)
+    finally:
+        look.discard()

@@ -1,45 +1,36 @@
-"""The stages of a volume's run, from its plan to its file."""
+"""Solving the slabs of a planned volume, and blending them into its slices."""
 
-import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._files import check_writable
 from ..._machine import ffts_share_threads, usable_cores
-from .._shapes import Image
 from .._slice.course import Watch
 from .._slice.memory import SHARE_OF_MEMORY, image_memory, memory_limit
 from .._slice.result import Reconstruction
-from .output import check_space, describe_output, write_output
+from .output.files import check_space
+from .output.publish import log
 from .plan import VolumePlan
 from .progress import VolumeProgress
-from .result import VolumeResult, blank_rows, summarise
 from .slabs import Slab
 from .source import Source
 from .store import PartialRun
 from .tasks import SlabTask, read_tasks, run_tasks
 
-_LOG = logging.getLogger(__package__)
-
-_BYTES_A_PIXEL = 4  # slices and outputs are float32
-_FEWEST_FOR_SECTIONS = 3  # slices; a section across fewer shows nothing
 _WORTH_A_THREAD = 2**20  # pixels times views
 _MOST_THREADS = 8  # more would wait for Python's lock
 
 
 @dataclass(frozen=True, eq=False)
 class VolumeRun:
-    """A planned volume. Its methods are called once each, in their order."""
+    """A planned volume. It is begun, solved, and then published."""
 
     source: Source
     plan: VolumePlan
@@ -53,13 +44,13 @@ class VolumeRun:
         slabs = plan.slabs()
         # Room for the slices that are missing, and then for the volume beside them all.
         images = rows + sum(len(slab.kept) for slab in slabs if not self.store.holds(slab))
-        check_space(self.output, images * _BYTES_A_PIXEL * plan.settings.size**2)
+        check_space(self.output, images * plan.settings.size**2)
         self.store.begin(plan)
-        _log(plan.notes)
+        log(plan.notes)
         stored = read_tasks(self.source, plan, list(filter(self.store.holds, slabs)))
         done = {task.slab for task in stored if self.store.is_finished(task)}
         if count := sum(len(slab.core) for slab in done):
-            _log([f"Going on from the {count} of {rows} slices in {self.store.folder}."])
+            log([f"Going on from the {count} of {rows} slices in {self.store.folder}."])
         return [slab for slab in slabs if slab not in done]
 
     def solve(
@@ -86,43 +77,16 @@ class VolumeRun:
                 self.store.save(task, slices)
                 bar.finish(task.slab)
 
-    def collect(self) -> VolumeResult:
-        """Return how the slices turned out, and give up a run in which all are blank."""
-        result = summarise(self._slices(), self.plan, self.output)
-        if blank_rows(result, self.plan).all():
-            self.store.discard()
-            raise ValueError(
-                "sinograms has no measured value: all are NaN, dead or at the dark level."
-            )
-        _log(result.notes[len(self.plan.notes) :])
-        return result
+    @property
+    def folder(self) -> Path:
+        """That of the finished slices."""
+        return self.store.folder
 
-    def write(self, result: VolumeResult, picture: Path | None, overwrite: bool) -> None:
-        """Put the slices together in the output, remove their folder, and draw them."""
-        measured = np.flatnonzero(~blank_rows(result, self.plan))
-        middle = int(measured[np.argmin(np.abs(measured - len(self.plan.rows) // 2))])
-        shown, cuts = [], []
-
-        def images() -> Iterator[Image]:
-            for index, one in enumerate(self._slices()):
-                if picture is not None:
-                    half = len(one.image) // 2
-                    cuts.append(np.stack([one.image[half], one.image[:, half]]))
-                if index == middle:
-                    shown.append(one)
-                yield one.image
-
-        record = describe_output(result, self.plan, self.source.scan)
-        folder = self.store.folder
-        write_output(
-            self.output, images(), result.shape, record, workspace=folder, overwrite=overwrite
-        )
+    def discard(self) -> None:
+        """Remove the folder."""
         self.store.discard()
-        if picture is not None:
-            check_writable(picture, overwrite)
-            self._draw(picture, shown[0], middle, np.stack(cuts, axis=1))
 
-    def _slices(self) -> Iterator[Reconstruction]:
+    def slices(self) -> Iterator[Reconstruction]:
         """Yield each slice in turn, blended where slabs overlap."""
         plan = self.plan
         holders = defaultdict(list)
@@ -140,18 +104,6 @@ class VolumeRun:
                 own = replace(own, image=np.average(images, 0, shares))
             yield own
 
-    def _draw(
-        self, path: Path, shown: Reconstruction, index: int, cuts: Annotated[NDArray, "2 slices x"]
-    ) -> None:
-        from .picture import Sections, save_picture  # Matplotlib is slow to import
-
-        plan = self.plan
-        title = f"Row {plan.rows[index]}: {len(plan.angles)} views, axis at bin {shown.center:.2f}"
-        height = (plan.coupling or self.source.geometry).row_height
-        aspect = height * plan.rows.step / plan.settings.binning / shown.pixel_size
-        sections = Sections(cuts, aspect) if len(plan.rows) >= _FEWEST_FOR_SECTIONS else None
-        save_picture(path, shown, f"{title}, TV weight {shown.tv_weight:.3g}", sections)
-
 
 def _threads_for(plan: VolumePlan, slabs: int) -> int:
     """Return how many slices to solve at a time in this process.
@@ -166,8 +118,3 @@ def _threads_for(plan: VolumePlan, slabs: int) -> int:
         return 1
     room = SHARE_OF_MEMORY * memory_limit() / image_memory(size, views)
     return max(1, int(min(usable_cores(), _MOST_THREADS, room, slabs)))
-
-
-def _log(notes: Iterable[str]) -> None:
-    for note in notes:
-        _LOG.info("%s", note)

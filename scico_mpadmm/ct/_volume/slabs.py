@@ -163,10 +163,10 @@ def slab_grid(
     """Return the grid with a slice for each of the binned `rows`, whose axes are at `centers`."""
     side = volume.side
     pixel = volume.pixel
-    distance = settings.distance_in_bins
+    rays = settings.rays
 
     def stack(center: float, bins: int) -> LinearOperator:
-        A = projector_for(side, tuple(angles), pixel, center, bins, distance, settings.centered)
+        A = projector_for(side, tuple(angles), pixel, center, bins, rays, settings.centered)
         return linop.DiagonalReplicated(A, len(rows), map_type="vmap")
 
     def cone(center: float, bins: int) -> LinearOperator:
@@ -174,14 +174,15 @@ def slab_grid(
         return EndlessConeRadon(
             (len(rows), side, side),
             angles,
-            source_distance=distance,
-            detector_distance=distance,
+            source_distance=rays.distance,
+            detector_distance=rays.distance,
             det_shape=(len(rows), bins),
             center_row=volume.center_row - rows.start,
             x0=(lowest, -side * pixel / 2, -side * pixel / 2),
             dx=(volume.spacing, pixel, pixel),
             y0=-(center + 0.5),
             row_height=volume.spacing,
+            axis_offset=rays.shift,
         )
 
     is_cone = math.isfinite(volume.distance)

@@ -159,6 +159,7 @@ def describe_run(plan: VolumePlan) -> RunDescription:
         "angles": plan.angles.tolist(),
         "center_found": "center" in plan.inferred,
         "tilt": plan.tilt,
+        "row_binning": plan.row_binning,
         "inferred": list(plan.inferred),
         "notes": list(plan.notes),
         **plan.settings.as_keywords(),

@@ -14,12 +14,13 @@ from scipy import stats
 from ...._checks import warn
 from ..._projectors.arc import covered_arc
 from ..._projectors.base import as_angles
-from ..._projectors.lengths import fan_distance
+from ..._projectors.lengths import Rays, rays_of
 from ..._shapes import PerView, Sinogram
 from ..gaps import with_gaps
 from ..outliers import sample_views
 from ..rebinning import as_parallel
 from .centroids import AxisEstimate
+from .conjugates import Fan, unstated_fan
 from .search import CLEAR, ScoredAxis, Views, chosen_views, live_part
 
 #: The standard error, in bins, above which an axis is in doubt.
@@ -32,6 +33,7 @@ _SORTINGS = 3  # of a fan's rays, each about the axis that the last has shown
 _DIRECTION_ROWS = 2  # those whose views change most
 _CLEARLY_BETTER = 1.2  # the two directions of a parallel beam differ by less than this factor
 
+_APART = 3  # bins between the axes of two rows, beyond which they are different answers
 _LEAST_DRIFT = 0.5  # bins from the first row to the last; less does not show in an image
 
 
@@ -43,6 +45,7 @@ def find_center(
     detector_distance: float | None = None,
     bin_size: float | None = None,
     centered: bool = False,
+    axis_offset: float = 0.0,
 ) -> float:
     """Find the rotation axis of a scan.
 
@@ -61,6 +64,7 @@ def find_center(
         detector_distance: For a fan beam, the distance from the source to the detector.
         bin_size: Width of a bin in the unit of the distances, which by default are in bins.
         centered: Has no effect. It is taken so that :attr:`Scan.geometry` can be passed on whole.
+        axis_offset: For a stage that is shifted sideways, as in :func:`reconstruct`.
 
     Returns:
         Position of the axis as a bin index. The middle of the detector is ``(bins - 1) / 2``.
@@ -68,17 +72,37 @@ def find_center(
     Raises:
         ValueError: If the data do not determine the axis.
     """
-    distance = fan_distance(source_distance, detector_distance, bin_size)
-    if np.isfinite(distance):
-        _usable_views(sinogram, angles)
-        angles = as_angles(angles) * (find_direction([sinogram], angles, distance) or 1)
-    return agreed_center(estimate_centers({0: sinogram}, angles, distance).values())
+    rays = rays_of(source_distance, detector_distance, bin_size, axis_offset)
+    _usable_views(sinogram, angles)
+    if np.isfinite(rays.distance):
+        angles = as_angles(angles) * (find_direction([sinogram], angles, rays) or 1)
+    elif fan := warn_of_fan([with_gaps(sinogram)], as_angles(angles)):
+        return fan.center
+    return agreed_center(estimate_centers({0: sinogram}, angles, rays).values())
+
+
+def warn_of_fan(sinograms: Iterable[Sinogram], angles: PerView) -> Fan | None:
+    """Warn if views that are taken as parallel show a fan, and return that."""
+    fan = unstated_fan(max(sinograms, key=_change_in), angles)
+    if fan is not None:
+        warn(
+            f"The beam is taken as parallel, but opposite views show a fan or a cone, with its "
+            f"detector roughly {float(f'{fan.distance:.2g}'):g} bins from the source. Give "
+            "source_distance (--source-distance), detector_distance (--detector-distance) and "
+            "bin_size (--bin-size), and for a cone beam (--beam)."
+        )
+    return fan
+
+
+def _change_in(sinogram: Sinogram) -> float:
+    """Return the mean square by which neighbouring views differ."""
+    return float(np.nansum(np.diff(sinogram, axis=0) ** 2) / sinogram.size)
 
 
 def estimate_centers(
     sinograms: Mapping[float, ArrayLike],
     angles: ArrayLike,
-    distance: float,
+    rays: Rays,
     stated: float | None = None,
 ) -> dict[float, AxisEstimate]:
     """Estimate the axis of each sinogram that shows one.
@@ -86,13 +110,13 @@ def estimate_centers(
     Args:
         sinograms: Line integrals of (views, bins), by their rows.
         angles: Angle of each view in radians, negated for a fan that turns the other way.
-        distance: From a fan's source to its detector in bins, as ``fan_distance`` gives it.
+        rays: The beam.
         stated: An axis that is among the candidates.
     """
     estimates, failure = {}, None
     for row, sinogram in sinograms.items():
         try:
-            estimates[row] = _estimate(sinogram, angles, distance, stated)
+            estimates[row] = _estimate(sinogram, angles, rays, stated)
         except ValueError as error:
             failure = error
     if failure is not None and not estimates:
@@ -101,9 +125,18 @@ def estimate_centers(
 
 
 def agreed_center(estimates: Collection[AxisEstimate]) -> float:
-    """Return the median of the best estimates, and warn if even those are in doubt."""
+    """Return the axis on which most of the best estimates agree, and warn if it is in doubt."""
     least = min(estimate.error for estimate in estimates)
-    center = float(np.median([c for c, error in estimates if error <= max(2 * least, 0.05)]))
+    centers = np.sort([c for c, error in estimates if error <= max(2 * least, 0.05)])
+    camps = np.split(centers, np.flatnonzero(np.diff(centers) > max(_APART, 3 * least)) + 1)
+    most, *others = sorted(camps, key=len, reverse=True)
+    center = float(np.median(most))
+    if least <= DOUBTFUL and others and 2 * len(others[0]) >= len(most):
+        warn(
+            f"The rows disagree on the rotation axis: some show it at bin {center:.2f}, which is "
+            f"taken, and some at {np.median(others[0]):.2f}. If the image is blurred, give center "
+            "(--center) as the other, or tilt (--tilt)."
+        )
     if least > DOUBTFUL:
         doubt = f"The rotation axis found at bin {center:.2f} may be off by a bin or more."
         if np.isinf(least):
@@ -133,28 +166,31 @@ def fit_axis(estimates: Mapping[float, AxisEstimate], height: float) -> AxisLine
         estimates: The axes of some rows, by those rows.
         height: The distance in rows from the first that was looked at to the last.
     """
-    upright = AxisLine(agreed_center(estimates.values()), 0.0)
+    return _drifting_axis(estimates, height) or AxisLine(agreed_center(estimates.values()), 0.0)
+
+
+def _drifting_axis(estimates: Mapping[float, AxisEstimate], height: float) -> AxisLine | None:
     limit = max(3 * min(error for _, error in estimates.values()), 0.3)
     good = [(row, *found) for row, found in estimates.items() if found.error < limit]
-    if len(good) < 3:
-        return upright
+    if len(good) < 3 or min(error for *_, error in good) > DOUBTFUL:
+        return None
     row, center, error = np.transpose(good)
     slope, intercept = stats.siegelslopes(center, row)
     scatter = max(1.5 * np.median(np.abs(center - intercept - slope * row)), np.median(error))
     if abs(slope) * height < _LEAST_DRIFT or abs(slope) * np.ptp(row) < 5 * scatter:
-        return upright
+        return None
     return AxisLine(float(intercept), float(slope))
 
 
 def find_direction(
-    sinograms: Iterable[ArrayLike], angles: ArrayLike, distance: float, center: float | None = None
+    sinograms: Iterable[ArrayLike], angles: ArrayLike, rays: Rays, center: float | None = None
 ) -> int | None:
     """Return 1 or -1, the factor on a fan's angles that fits its views, or ``None`` if both do.
 
     Args:
         sinograms: Line integrals of (views, bins).
         angles: Angle of each view in radians.
-        distance: From the source to the detector in bins.
+        rays: The beam.
         center: The rotation axis, if it is known.
     """
     usable = []
@@ -166,7 +202,7 @@ def find_direction(
     for data, theta, first in usable[:_DIRECTION_ROWS]:
         known = None if center is None else center - first
         for direction in evidence:
-            scored = _score_fan(data, direction * theta, distance, known)
+            scored = _score_fan(data, direction * theta, rays, known)
             evidence[direction] += max(scored.evidence, 0) if scored else 0
     worse, better = sorted(evidence, key=evidence.__getitem__)
     return better if evidence[better] > _CLEARLY_BETTER * evidence[worse] + CLEAR else None
@@ -191,12 +227,12 @@ def _usable_views(sinogram: ArrayLike, angles: ArrayLike) -> tuple[NDArray, NDAr
 
 
 def _estimate(
-    sinogram: ArrayLike, angles: ArrayLike, distance: float, stated: float | None
+    sinogram: ArrayLike, angles: ArrayLike, rays: Rays, stated: float | None
 ) -> AxisEstimate:
     data, theta, first = _usable_views(sinogram, angles)
     stated = None if stated is None else stated - first
-    if np.isfinite(distance):
-        scored = _score_fan(data, theta, distance, stated)
+    if np.isfinite(rays.distance):
+        scored = _score_fan(data, theta, rays, stated)
         if scored is None or np.isinf(scored.error):
             return AxisEstimate((np.shape(sinogram)[1] - 1) / 2, np.inf)
     else:
@@ -211,7 +247,7 @@ def _estimate(
 
 
 def _score_fan(
-    sinogram: Sinogram, angles: PerView, distance: float, guess: float | None
+    sinogram: Sinogram, angles: PerView, rays: Rays, guess: float | None
 ) -> ScoredAxis | None:
     """Sort the rays about a `guess` of the axis, whose error does little but turn the object."""
     if covered_arc(angles).span < _SHORTEST_FAN_ARC:
@@ -219,7 +255,7 @@ def _score_fan(
     fans = Views.of(*sample_views(sinogram, angles, _MOST_FAN_VIEWS))
     center = (sinogram.shape[1] - 1) / 2 if guess is None else guess
     for _ in range(_SORTINGS):
-        sorted_rays = [as_parallel(z, fans.angles, distance, center) for z in fans.versions[:2]]
+        sorted_rays = [as_parallel(z, fans.angles, rays, center) for z in fans.versions[:2]]
         turned = sorted_rays[0][1]
         if len(turned) < 3:
             return None

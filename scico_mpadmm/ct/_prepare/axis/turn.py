@@ -29,6 +29,12 @@ _REFINEMENTS = 0.012, 0.003, 0.001  # shares of a proposed period by which it is
 _MOST_MOVES = 8  # by each of those
 _FINE_STEP = 3  # degrees; up to this, noise may hide whether the last view is the end point
 
+_FEWEST_TO_JUDGE = 20  # views, for angles that are given to be doubted
+_EVEN = 0.2  # the share by which their steps may vary
+_OTHER_TURN = 0.08  # the share by which a turn must differ from them. A fan's can seem that far off
+_REFUTING = 2  # the factor by which its evidence must exceed theirs
+_ON_SINUSOID = 0.02  # share of the centroids' swing by which they may stray
+
 _SHORTEST_LAG = 4  # views; nearer ones are alike as neighbours
 _MOST_HALF_TURNS = 12  # a shorter lag is a pattern within the object
 _COARSE_BINS = 96  # on which lags are proposed
@@ -82,6 +88,38 @@ def infer_turn(sinogram: ArrayLike) -> Turn | None:
         return _turn(count, 2 * period, doubtful=True)
     is_close = any(best.evidence - other.evidence < CLEAR for other in others)
     return _turn(count, period, is_close)
+
+
+def turn_against(sinogram: ArrayLike, angles: PerView) -> Turn | None:
+    """Return the turn that the views show, if it fits them far better than the `angles` do.
+
+    Only angles that are evenly spaced are judged.
+    """
+    steps = np.diff(angles)
+    data, live, _ = live_part(with_gaps(sinogram))
+    if len(live) < _FEWEST_TO_JUDGE or not np.ptp(steps) < _EVEN * abs(steps.mean()):
+        return None
+    period = 2 * np.pi / abs(steps.mean())
+    if _follow_a_sinusoid(data, angles[live]):  # which is much quicker to see
+        return None
+    turn = infer_turn(sinogram)
+    if turn is None or turn.doubtful:
+        return None
+    found = 2 * np.pi / turn.angles[1]
+    if abs(found / period - 1) < _OTHER_TURN:
+        return None
+    own, other = (_scored(data, live, [one]).evidence for one in (period, found))
+    return turn if other > _REFUTING * max(own, 0) + CLEAR else None
+
+
+def _follow_a_sinusoid(data: Sinogram, angles: PerView) -> bool:
+    """Tell whether the views' centroids move just as these `angles` would have them."""
+    views = filled(data)
+    views -= views.min(axis=1, keepdims=True)
+    centroids = views @ np.arange(views.shape[1]) / np.maximum(views.sum(axis=1), _ROUNDING)
+    design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+    residual = centroids - design @ np.linalg.lstsq(design, centroids, rcond=None)[0]
+    return bool(np.std(residual) <= _ON_SINUSOID * np.std(centroids))
 
 
 def _explains(slower: _Candidate, faster: _Candidate) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..contents import ScanContents
 from ..geometry import Geometry, height_of_rows
@@ -16,7 +16,9 @@ _FIELDS = {
     "bin_size": "pixel_size_h",
     "source_distance": "config/source/position",
     "detector_distance": "config/detector/position",
+    "axis_offset": "config/rotation_axis/position",
 }
+_ROUND_OFF = 1e-6  # of positions in single precision
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,33 @@ def open_cil(data: Node) -> ScanContents:
     contents.geometry = replace(geometry, separate_rows="channel" in labels)
     if "vertical" in labels:
         contents.geometry = _with_rows(geometry, data, config)
+    _note_angles(contents, config)
     return contents
+
+
+def _note_angles(contents: ScanContents, config: Node) -> None:
+    """Note an axis that is not parallel to the detector's columns, or not square to the beam."""
+    up, along = _axis_and_bins(config)
+    detector = config / "detector"
+    upward = _direction((0, 0, 1), detector / "direction_y", detector / "direction_col")
+    onward = _direction(np.cross(upward, along), config / "ray/direction")
+    for what, other in (("a tilted rotation axis", onward), ("a rolled detector", along)):
+        degrees = float(np.rad2deg(np.arcsin(np.clip(up @ other, -1, 1))))
+        contents.note_angle(what, degrees, "rotation_axis/direction")
+
+
+def _axis_and_bins(config: Node) -> tuple[NDArray, NDArray]:
+    """Return the directions of the rotation axis and of the detector's rows."""
+    detector = config / "detector"
+    along = _direction((1, 0, 0), detector / "direction_x", detector / "direction_row")
+    return _direction((0, 0, 1), config / "rotation_axis/direction"), along
+
+
+def _direction(default: ArrayLike, *nodes: Node) -> NDArray:
+    """Read the first of `nodes` that exists as a unit vector."""
+    vector = _vector(*nodes)
+    vector = np.array(default, float) if vector is None else vector
+    return vector / (np.linalg.norm(vector) or 1)
 
 
 def _length(data: Node, attribute: str) -> float | None:
@@ -88,7 +116,7 @@ def _early_geometry(data: Node) -> Geometry:
     fields = {"source_distance": "dist_source_center", "detector_distance": "dist_center_detector"}
     near, beyond = (_length(data, name) for name in fields.values())
     if "cone" not in data.text("geom_type"):
-        return Geometry(bin_size, axis_offset=0.0)
+        return Geometry(bin_size, center_offset=0.0)
     far = None if near is None or beyond is None else near + beyond
     return Geometry(bin_size, None, True, near, far, -1, 0.0, _FIELDS | fields)
 
@@ -117,15 +145,10 @@ def _geometry(data: Node, config: Node) -> Geometry:
     bin_size = _length(data, "pixel_size_h")
     source, detector = _vector(config / "source/position"), _vector(config / "detector/position")
     fan = source is not None or data.text("geometry") == "cone"
-    axis, up, along, ray = (
-        np.array(default, float) if (vector := _vector(*nodes)) is None else vector
-        for default, *nodes in (
-            ((0, 0, 0), config / "rotation_axis/position"),
-            ((0, 0, 1), config / "rotation_axis/direction"),
-            ((1, 0, 0), config / "detector/direction_x", config / "detector/direction_row"),
-            ((0, 1, 0), config / "ray/direction"),
-        )
-    )
+    axis = _vector(config / "rotation_axis/position")
+    axis = np.zeros(3) if axis is None else axis
+    up, along = _axis_and_bins(config)
+    ray = _direction((0, 1, 0), config / "ray/direction")
     along *= -1 if "right" in data.text("panel_origin") else 1
     if not fan:
         across = np.cross(up, ray)  # a point keeps its place along this as it follows its ray
@@ -133,7 +156,7 @@ def _geometry(data: Node, config: Node) -> Geometry:
             return Geometry(bin_size)
         from_middle = axis if detector is None else axis - detector
         offset_length = float(from_middle @ across / (along @ across))
-        return Geometry(bin_size, axis_offset=offset_length / bin_size)
+        return Geometry(bin_size, center_offset=offset_length / bin_size)
     if source is None or detector is None:
         near = None if source is None else float(np.linalg.norm(source))
         return Geometry(bin_size, None, True, near, fields=_FIELDS)
@@ -144,4 +167,6 @@ def _geometry(data: Node, config: Node) -> Geometry:
     offset = None
     if near and bin_size:
         offset = float((source + (axis - source) * far / near - detector) @ along) / bin_size
-    return Geometry(bin_size, None, True, near, far, -side, offset, _FIELDS)
+    sideways = float((axis - source) @ along)
+    sideways *= abs(sideways) > _ROUND_OFF * abs(near)
+    return Geometry(bin_size, None, True, near, far, -side, offset, _FIELDS, axis_offset=sideways)

@@ -1,15 +1,17 @@
 """Telling the format of a file from its first bytes, and the convention of one in HDF5."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import h5py
 
+from ...._checks import warn
 from ..angles import Angles
 from ..contents import ScanContents
 from ..storage.arrays import DiskArray, UnusableFile, reading
-from . import cil
+from . import bruker, cil, nikon, zeiss
 from .exchange import is_exchange, open_exchange
 from .folder import open_folder
 from .hdf5 import HDF5Array, Node, open_hdf5
@@ -17,7 +19,8 @@ from .matlab import open_matlab_hdf5, open_old_matlab
 from .named import angles_of, listing, open_named
 from .nexus import find_frames, has_image_key, nexus_entries, open_nexus
 from .npy import open_npy, open_npz
-from .tiff import open_tiff, tiff_geometry
+from .sidecar import Sidecar, as_named
+from .tiff import SUFFIXES, open_tiff, tiff_geometry
 
 
 def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
@@ -28,13 +31,16 @@ def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
     return Path(source).absolute(), None
 
 
-def open_contents(path: Path, dataset: str | None = None) -> ScanContents:
-    """Open a scan without reading its measurements, and check that it is all there."""
+def open_contents(path: Path, dataset: str | None = None, sidecars: bool = True) -> ScanContents:
+    """Open a scan without reading its measurements, and check that it is all there.
+
+    A folder is read with the scanner's file that lies in it, unless `sidecars` is false.
+    """
     with reading(path):
-        magic = b""
-        if not path.is_dir():
-            with open(path, "rb") as file:
-                magic = file.read(6)
+        if path.is_dir():
+            return _open_any_folder(path, dataset) if sidecars else open_folder(path, dataset)
+        with open(path, "rb") as file:
+            magic = file.read(6)
         if magic[:2] == b"PK":
             return open_npz(path, dataset)
         if magic and h5py.is_hdf5(path):
@@ -44,21 +50,88 @@ def open_contents(path: Path, dataset: str | None = None) -> ScanContents:
         # The earliest of MATLAB's formats has no mark of its own.
         if magic == b"MATLAB" or (0 in magic[:4] and path.suffix.lower() == ".mat"):
             return open_old_matlab(path, dataset)
-        if path.is_dir():
-            return open_folder(path, dataset)
-        if dataset is not None:
-            raise UnusableFile(f"{path} is not HDF5, .mat or .npz, so it has no dataset to name.")
-        if magic == b"\x93NUMPY":
-            with open(path, "rb") as file:
-                return ScanContents({"data": open_npy(path, file, path.stat().st_size)})
-        if magic[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-            return ScanContents({"data": open_tiff(path)}, geometry=tiff_geometry(path))
+        if contents := _open_without_datasets(path, magic):
+            if dataset is not None:
+                raise UnusableFile(
+                    f"{path} is not HDF5, .mat or .npz, so it has no dataset to name."
+                )
+            return contents
+        if described := _described_by(path):
+            return described.open(dataset)
     if not magic:
         raise UnusableFile(f"{path} is empty.")
     raise UnusableFile(
         f"{path} is in an unknown format. A scan is HDF5 (Data Exchange, NeXus or other), .mat, "
-        ".npy, .npz, TIFF, or a folder of TIFFs."
+        ".npy, .npz, TIFF, a folder of TIFFs, Nikon's .xtekct, a SkyScan .log or Zeiss's .txrm."
     )
+
+
+def _open_without_datasets(path: Path, magic: bytes) -> ScanContents | None:
+    """Open a file that holds just one scan, if it begins as those of such a format do."""
+    if magic == b"\x93NUMPY":
+        with open(path, "rb") as file:
+            return ScanContents({"data": open_npy(path, file, path.stat().st_size)})
+    if magic[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+        return ScanContents({"data": open_tiff(path)}, geometry=tiff_geometry(path))
+    return zeiss.open_zeiss(path) if magic.startswith(zeiss.MAGIC) else None
+
+
+class _Described(NamedTuple):
+    """A scanner's text file, with the `folder` of its frames and the `prefix` of their names."""
+
+    file: Sidecar
+    opener: Callable[[Sidecar, str | None], ScanContents]
+    folder: Path
+    prefix: str
+
+    def open(self, dataset: str | None) -> ScanContents:
+        contents = self.opener(self.file, dataset)
+        contents.notes.append(f"Scanner: as {self.file.path.name} describes it.")
+        return contents
+
+
+def _described_by(path: Path) -> _Described | None:
+    file = Sidecar(path)
+    if nikon.is_nikon(file):
+        return _Described(file, nikon.open_nikon, *nikon.frames_of(file))
+    if bruker.is_bruker(file):
+        return _Described(file, bruker.open_bruker, *bruker.frames_of(file))
+    return None
+
+
+def _open_any_folder(folder: Path, dataset: str | None) -> ScanContents:
+    """Open the scan in a folder, by the scanner's file if just one scan has such."""
+    # A file that is derived from another, as a reconstruction's is, has the longer name.
+    paths = sorted(folder.iterdir(), key=lambda path: (len(path.name), path.name))
+    paths = [path for path in paths if path.is_file() and not path.name.startswith(".")]
+    series = [path for path in paths if path.suffix.lower() == ".txrm"]
+    tiffs = sum(path.suffix.lower() in SUFFIXES for path in paths)
+    if series and tiffs < 2:
+        named = [path for path in series if path.name.startswith(dataset or "")]
+        if len(named) != 1:
+            names = ", ".join(path.name for path in series)
+            raise UnusableFile(f"The folder {folder} holds {names}. Give one of these files.")
+        return zeiss.open_zeiss(named[0])
+
+    texts = (path for path in paths if path.suffix.lower() in (".xtekct", ".log"))
+    found = list(filter(None, map(_described_by, filter(lambda p: os.access(p, os.R_OK), texts))))
+    fitting = [one for one in found if as_named(one.folder, one.prefix)]
+    if dataset is not None:
+        beginning = Path(dataset.rstrip("*")).name.lower()
+        fitting = [one for one in fitting if _begin_alike(one.prefix.lower(), beginning)]
+    elif not fitting and tiffs != 1:  # the frames have been renamed
+        fitting = found
+    if len({one.prefix.lower() for one in fitting}) == 1:
+        return fitting[0].open(dataset)
+    contents = open_folder(folder, dataset)
+    if found and "data" in contents.arrays:
+        names = ", ".join(one.file.path.name for one in found)
+        warn(f"No geometry is taken from {names}. To use such a file, give it as the scan.")
+    return contents
+
+
+def _begin_alike(first: str, second: str) -> bool:
+    return first.startswith(second) or second.startswith(first)
 
 
 def read_angles(path: Path, dataset: str) -> Angles:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..._shapes import PerView
 from ..angles import Angles, unit_named
 from ..contents import ScanContents
-from ..geometry import Geometry, height_of_rows
+from ..geometry import Geometry, height_of_rows, millimetres_in
 from ..storage.arrays import UnusableFile, choose_frames
 from .hdf5 import Node
 
@@ -61,6 +61,10 @@ def open_nexus(entry: Node, frames: Node) -> ScanContents:
     contents.geometry = _geometry(entry, frames, stack.shape[-1], contents.notes)
     contents.upside_down, contents.mirrored = _flips(entry)
     *rows, bins = (axis for axis in range(len(stack.shape)) if axis != views)
+    if contents.geometry.fan:
+        size = stack.shape[rows[0]] if rows else 1, stack.shape[bins]
+        contents.geometry = _with_beam_center(contents.geometry, _detector(entry, frames), size)
+    _note_unmodelled(contents, entry, keys == 0)
     for role, key in _KEYS.items():
         if array := choose_frames(stack, views, keys == key):
             contents.arrays[role] = array
@@ -105,7 +109,10 @@ def _flips(entry: Node) -> tuple[bool, bool]:
     upside_down = _is_set(detector / "y_flipped")
     mirrored = _is_set(detector / "x_flipped")
     turns = [
-        (np.abs(node.attribute("vector", (0, 0, 0))).tolist(), _is_half_turn(node))
+        (
+            np.abs(node.attribute("vector", (0, 0, 0))).tolist(),
+            np.isclose(_degrees(node) % 360, 180),
+        )
         for node in (detector / "transformations").children()
         if node.text("transformation_type") == "rotation"
     ]
@@ -126,10 +133,9 @@ def _is_set(node: Node) -> bool:
     return node.text().lower() in ("true", "1")
 
 
-def _is_half_turn(node: Node) -> bool:
+def _degrees(node: Node) -> float:
     angle = node.number() or 0.0
-    degrees = np.rad2deg(angle) if unit_named(node.text("units")) == "radians" else angle
-    return bool(np.isclose(degrees % 360, 180))
+    return float(np.rad2deg(angle)) if unit_named(node.text("units")) == "radians" else angle
 
 
 def _devices(entry: Node) -> list[Node]:
@@ -181,17 +187,54 @@ def _angle_sources(entry: Node) -> Iterator[Node]:
                 yield node
 
 
-def _geometry(entry: Node, frames: Node, bins: int, notes: list[str]) -> Geometry:
+def _detector(entry: Node, frames: Node) -> Node:
     detectors = [frames / "..", entry / "instrument/detector"]
-    detector = next((d for d in detectors if (d / "x_pixel_size").target), detectors[1])
+    return next((d for d in detectors if (d / "x_pixel_size").target), detectors[1])
+
+
+def _with_beam_center(geometry: Geometry, detector: Node, shape: tuple[int, int]) -> Geometry:
+    """Add where a ray meets the detector, which has this `shape`, squarely."""
+
+    def from_middle(axis: str, count: int) -> float | None:
+        node = detector / f"beam_center_{axis}"
+        length, pixel = node.millimetres(), (detector / f"{axis}_pixel_size").millimetres("m")
+        index = node.number() if length is None else pixel and length / pixel - 0.5
+        return index - (count - 1) / 2 if index and node.number() else None  # 0 stands for unknown
+
+    geometry = replace(geometry, row_offset=from_middle("y", shape[0]) or 0.0)
+    foot, axis = from_middle("x", shape[1]), geometry.center_offset
+    near, far, width = geometry.source_distance, geometry.detector_distance, geometry.bin_size
+    if foot is None or axis is None or not (near and far and width):
+        return geometry
+    return replace(geometry, axis_offset=(axis - foot) * width * near / far)
+
+
+def _note_unmodelled(contents: ScanContents, entry: Node, is_view: PerView) -> None:
+    """Note a detector that is turned, and a sample that moves during the scan."""
+    for node in (entry / "instrument/detector/transformations").children():
+        if node.text("transformation_type") == "rotation":
+            off = (_degrees(node) + 90) % 180 - 90  # half turns are flips
+            contents.note_angle("a rolled or tilted detector", off, node.name)
+    for node in (entry / f"sample/{axis}_translation" for axis in "xyz"):
+        scale = millimetres_in(node.text("units") or "m")
+        if node.shape == is_view.shape and is_view.any() and scale and contents.geometry.bin_size:
+            way = scale * np.ptp(np.asarray(node.values(), float)[is_view])
+            if way > contents.geometry.bin_size:
+                contents.unmodelled.append(
+                    f"a helix or a moving sample ({way:.3g} mm, in {node.name})"
+                )
+
+
+def _geometry(entry: Node, frames: Node, bins: int, notes: list[str]) -> Geometry:
+    detector = _detector(entry, frames)
     source = next((d for d in _devices(entry) if _is_a(d, "source")), entry / "instrument/source")
     # Without a unit a length is in metres, as the nxtomo package reads it.
     nodes = (detector / "x_pixel_size", source / "distance", detector / "distance")
     bin_size, to_source, to_detector = (node.millimetres("m") for node in nodes)
     at_sample = (entry / "sample/x_pixel_size").millimetres("m")
-    offset = _axis_offset(detector, bins)
+    offset = _center_offset(detector, bins)
     height = height_of_rows((detector / "y_pixel_size").millimetres("m"), bin_size)
-    parallel = Geometry(at_sample or bin_size, "mm", axis_offset=offset, row_height=height)
+    parallel = Geometry(at_sample or bin_size, "mm", center_offset=offset, row_height=height)
     if not to_source and not nodes[1].number():
         if to_detector:  # which alone is usual for a parallel beam
             notes.append(f"Geometry: parallel, since the file has no {_FIELDS['source_distance']}.")
@@ -207,11 +250,11 @@ def _geometry(entry: Node, frames: Node, bins: int, notes: list[str]) -> Geometr
         if bin_size and (bins / 2) ** 2 * bin_size / (far or near) < _NEGLIGIBLE_FAN:
             return replace(parallel, bin_size=at_sample or bin_size / magnification)
     return Geometry(
-        bin_size, "mm", True, near, far, axis_offset=offset, fields=_FIELDS, row_height=height
+        bin_size, "mm", True, near, far, center_offset=offset, fields=_FIELDS, row_height=height
     )
 
 
-def _axis_offset(detector: Node, bins: int) -> float | None:
+def _center_offset(detector: Node, bins: int) -> float | None:
     """Return how far from the detector's middle the file places the axis, if it is on it."""
     position = (detector / "x_rotation_axis_pixel_position").number()
     if position is None:

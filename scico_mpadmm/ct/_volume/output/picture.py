@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from ..._files import atomic_path
-from ..._plot import plot_convergence
-from .._shapes import Image
-from .._slice.result import Reconstruction
+from ...._files import atomic_path
+from ...._plot import plot_convergence
+from ..._shapes import Image
+from ..._slice.result import Reconstruction
 
 _SHADES = [0.1, 99.9]  # percentiles that are drawn black and white
 _THINNEST = 8  # a section's longer side over its shorter one
@@ -28,28 +28,31 @@ def save_picture(
 ) -> None:
     """Write a PNG of the image beside its sinogram and residual, and the course of the run.
 
-    A result that lacks its `sinogram` and `residual` is drawn without them. The image of a volume
+    What a result lacks, as a back projection does a course, is left out. The image of a volume
     is drawn beside its `sections`, in the same shades.
     """
-    rows = [["image", "residuals", "rho"]]
-    if result.sinogram is not None and result.residual is not None:
-        rows.insert(0, ["image", "sinogram", "residual"])
+    fit = [name for name in ("sinogram", "residual") if getattr(result, name) is not None]
+    course = ["residuals", "rho"] if result.iterations or not fit else []
+    rows = [["image", *names] for names in (fit, course) if names]
     figure = Figure(figsize=(15, 6.5 if sections is None else 9), layout="constrained")
     if sections is None:
-        axes = figure.subplot_mosaic(rows, width_ratios=[2, 1, 1])  # type: ignore[arg-type]
+        widths = [2] + [1] * (len(rows[0]) - 1)
+        axes = figure.subplot_mosaic(rows, width_ratios=widths)  # type: ignore[arg-type]
         _show(axes["image"], result.image, title)
     else:
         above, below = figure.subfigures(2, height_ratios=[3, 2]).flat  # type: ignore[union-attr]
         axes = below.subplot_mosaic([[name for row in rows for name in row[1:]]])
         _show_volume(above, result.image, sections, title)
-    if result.sinogram is not None and result.residual is not None:
+    if result.sinogram is not None:
         _show(axes["sinogram"], result.sinogram, "Sinogram", aspect="auto")
-        fit = f"Residual: misfit {result.misfit:.2g} times the noise"
-        _show(axes["residual"], result.residual, fit, aspect="auto", signed=True)
-        for name in ("sinogram", "residual"):
-            axes[name].set(xlabel="bin, after binning", ylabel="view")
-            axes[name].locator_params(integer=True)
-    plot_convergence(result, axes=(axes["residuals"], axes["rho"]))
+    if result.residual is not None:
+        misfit = f"Residual: misfit {result.misfit:.2g} times the noise"
+        _show(axes["residual"], result.residual, misfit, aspect="auto", signed=True)
+    for name in fit:
+        axes[name].set(xlabel="bin, after binning", ylabel="view")
+        axes[name].locator_params(integer=True)
+    if course:
+        plot_convergence(result, axes=(axes["residuals"], axes["rho"]))
     with atomic_path(path) as scratch:
         figure.savefig(scratch, format="png", dpi=130)
 

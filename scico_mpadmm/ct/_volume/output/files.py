@@ -7,22 +7,52 @@ import shutil
 from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 import tifffile
 
-from ... import __version__
-from ..._files import atomic_path, check_writable
-from .._scans.formats import tiff
-from .._scans.scan import Scan, length_unit
-from .._shapes import Image
-from .plan import VolumePlan
+from .... import __version__
+from ...._files import atomic_path, check_writable
+from ..._scans.formats import tiff
+from ..._scans.geometry import millimetres_in
+from ..._scans.scan import Scan, length_unit
+from ..._shapes import Image
+from ..plan import VolumePlan
+from ..source import Source
 from .result import VolumeResult
 
 FORMAT_VERSION = 1
 SUFFIXES = (".npy", *tiff.SUFFIXES, ".h5", ".hdf5", ".hdf")
+BYTES_A_VOXEL = 4  # slices and outputs are float32
+_IMAGE_DESCRIPTION = 270  # TIFF's number for that tag
+
+
+class VoxelSize(NamedTuple):
+    """The `spacing` of the slices and the side of a `pixel`, in this `unit`."""
+
+    spacing: float
+    pixel: float
+    unit: str
+
+    @classmethod
+    def of(cls, plan: VolumePlan, source: Source) -> "VoxelSize":
+        """Return that of a volume: in the file's unit if that is known, or else in bins."""
+        settings, stated = plan.settings, source.geometry
+        width, unit = settings.length_at_axis, "bin"
+        if settings.bin_size is not None:
+            unit = (source.scan and length_unit(source.scan, settings.bin_size)) or "unit"
+        elif stated.bin_size and not (stated.fan or settings.is_fan):
+            width, unit = stated.bin_size, stated.unit or "unit"
+        spacing = (plan.coupling or stated).row_height * plan.rows.step
+        return cls(width * spacing, width * settings.binning * settings.pixel_size, unit)
+
+    def in_words(self) -> str:
+        """Say it in a sentence."""
+        unit = {"bin": "bins", "unit": "in the unit of the bin size"}.get(self.unit, self.unit)
+        sides = f"{self.spacing:.5g} x {self.pixel:.5g} x {self.pixel:.5g}"
+        return f"Voxel size: {sides} {unit} (between slices, and within one)."
 
 
 def settings_path(path: Path) -> Path:
@@ -41,8 +71,9 @@ def check_outputs(path: Path, png: Path | None, overwrite: bool) -> None:
         check_writable(file, overwrite)
 
 
-def check_space(path: Path, needed: int) -> None:
-    """Refuse to go on unless `needed` bytes are free beside `path`."""
+def check_space(path: Path, voxels: int) -> None:
+    """Refuse to go on unless there is room for so many `voxels` beside `path`."""
+    needed = BYTES_A_VOXEL * voxels
     free = shutil.disk_usage(path.parent).free
     if free < needed:
         raise OSError(
@@ -51,7 +82,9 @@ def check_space(path: Path, needed: int) -> None:
         )
 
 
-def describe_output(result: VolumeResult, plan: VolumePlan, scan: Scan | None) -> dict[str, Any]:
+def describe_output(
+    result: VolumeResult, plan: VolumePlan, scan: Scan | None, voxel: VoxelSize
+) -> dict[str, Any]:
     """Return what is stored with a volume, with its keys in their stored order."""
     names = "converged", "iterations", "excluded", "tv_weight", "misfit"
     slices = {name: getattr(result, name).tolist() for name in names}
@@ -64,6 +97,9 @@ def describe_output(result: VolumeResult, plan: VolumePlan, scan: Scan | None) -
         "tilt": plan.tilt,
         "notes": list(result.notes),
         "slices": slices | {"center": result.centers.tolist()},
+        "method": plan.method,
+        "row_binning": plan.row_binning,
+        "voxel_size": voxel._asdict(),
     }
     if plan.coupling is not None:
         record["coupling"] = asdict(plan.coupling)
@@ -129,14 +165,20 @@ def _write_npy(path: Path, images: Iterable[Image], shape: tuple[int, ...]) -> N
 def _write_tiff(
     path: Path, images: Iterable[Image], shape: tuple[int, ...], record: dict[str, Any]
 ) -> None:
+    voxel = VoxelSize(**record["voxel_size"])
+    # ImageJ goes by the last description of a page, and most other programs by the first.
+    for_imagej = f"ImageJ=1.11a\nunit={voxel.unit}\nspacing={voxel.spacing:.9g}\n"
     tifffile.imwrite(
         path,
         iter(images),
         shape=shape,
         dtype="<f4",
         photometric="minisblack",
-        bigtiff=4 * math.prod(shape) > 2**32 - 2**26,
+        bigtiff=BYTES_A_VOXEL * math.prod(shape) > 2**32 - 2**26,
         metadata={"scico_mpadmm": record},
+        resolution=(1 / voxel.pixel, 1 / voxel.pixel),
+        resolutionunit="none",
+        extratags=[(_IMAGE_DESCRIPTION, "s", 0, for_imagej.encode("ascii", "replace"), True)],
     )
 
 
@@ -149,5 +191,12 @@ def _write_hdf5(
         data = file.create_dataset("exchange/data", shape, "<f4")
         data.attrs["axes"] = "z:y:x" if len(shape) == 3 else "y:x"
         data.attrs["description"] = "reconstruction"
+        voxel = VoxelSize(**record["voxel_size"])
+        sides = np.array([voxel.spacing, voxel.pixel, voxel.pixel])
+        data.attrs.update(voxel_size=sides[-len(shape) :], voxel_size_unit=voxel.unit)
+        if millimetres := millimetres_in(voxel.unit):
+            data.attrs["element_size_um"] = (
+                1000 * millimetres * sides
+            )  # as Fiji and ilastik read it
         for index, image in enumerate(images):
             data[index if len(shape) == 3 else ...] = image

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._checks import warn
-from .._shapes import PerRow
-from .._slice.result import Reconstruction, warn_of_maxiter, warn_of_misfit
-from .plan import VolumePlan
+from ...._checks import warn
+from ..._shapes import PerRow
+from ..._slice.result import Reconstruction, warn_of_maxiter, warn_of_misfit
+from ..plan import VolumePlan
 
 _MOST_LISTED = 10  # blank slices, so that the warning stays a line
 
@@ -25,7 +25,8 @@ class VolumeResult:
         path: The output file.
         shape: Shape of the array in it: (slices, size, size), or (size, size) for one slice.
         settings: The arguments with which :func:`reconstruct` gives any of the slices again, unless
-            they were solved together. If the axis is tilted, take its `center` from `centers`.
+            they were solved together or back projected. If the axis is tilted, take its `center`
+            from `centers`.
         converged: For each slice, whether it reached its stop.
         iterations: For each slice, the number of iterations.
         excluded: For each slice, the number of values left out as not measured.
@@ -33,6 +34,8 @@ class VolumeResult:
         misfit: For each slice, the size of its residual over that of the noise.
         notes: Sentences that say what was inferred from the data.
         tv_weight: For each slice, the TV weight used.
+
+    A filtered back projection fits nothing, so its `iterations`, `misfit` and `tv_weight` are 0.
     """
 
     path: Path
@@ -78,15 +81,18 @@ def blank_rows(result: VolumeResult, plan: VolumePlan) -> PerRow:
 
 def warn_of_slices(result: VolumeResult, plan: VolumePlan) -> None:
     """Warn of values that were left out, and of slices that are blank, unfinished or unfitting."""
-    rows = len(plan.rows)
+    rows, is_solved = len(plan.rows), plan.method == "tv"
     if excluded := result.excluded.sum():
         warn(
             f"{excluded} of {rows * len(plan.angles) * plan.bins} values were not measured (NaN, "
-            "dead pixels, or counts with no beam) and were left out of the data term."
+            "dead pixels, or counts with no beam) and were "
+            f"{'left out of the data term' if is_solved else 'interpolated'}."
         )
     blank = blank_rows(result, plan)
     if blank.any():
-        fate = "filled in from their neighbours" if plan.coupling else "stored as zeros"
+        fate = (
+            "filled in from their neighbours" if plan.coupling and is_solved else "stored as zeros"
+        )
         warn(f"Slices with no measured value are {fate}: {_listed(blank)}.")
     short = ~result.converged & ~blank
     if plan.settings.tol != 0 and short.any():
