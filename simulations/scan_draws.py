@@ -6,7 +6,7 @@ scanned over a half turn or more, and a file of less than a half turn states its
 
 import tempfile
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,9 @@ from scico_mpadmm import ct
 from scico_mpadmm.ct._volume.plan import check_volume_settings, make_plan
 from scico_mpadmm.ct._volume.source import Source
 
-KINDS = "plain", "small", "wide", "hollow", "layered", "negative"
+OBJECTS = "plain", "small", "wide", "hollow", "layered", "negative"
+#: Scans that are easily misjudged. The last two are right only if they are warned of.
+TRAPS = "round and wide", "offset fan", "shifted stage", "bright", "unstated fan", "wrong angles"
 Ellipse = tuple[float, float, float, float, float, float]  # x, y, a, b, turn, attenuation
 
 
@@ -31,6 +33,8 @@ class Draw:
     counts: bool
     distance: float
     direction: int
+    shift: float = 0.0  # bins from the ray that meets the detector squarely to the axis
+    warning: str = ""  # words that must be in one
 
 
 def grains(rng: np.random.Generator, count: int, reach: float, sizes: tuple) -> list[Ellipse]:
@@ -62,10 +66,15 @@ def _object(rng: np.random.Generator, kind: str, room: float, bins: int) -> list
 
 
 def line_integrals(
-    shapes: list[Ellipse], angles: np.ndarray, bins: int, center: float, distance: float
+    shapes: list[Ellipse],
+    angles: np.ndarray,
+    bins: int,
+    center: float,
+    distance: float,
+    shift: float = 0.0,
 ) -> np.ndarray:
     hit = (np.arange(4 * bins) - 1.5) / 4 - center
-    fan_angle = np.arctan(hit / distance)
+    fan_angle = np.arctan((hit + shift) / distance)
     line, normal = hit * np.cos(fan_angle), angles[:, None] - fan_angle
     total = 0.0
     for x, y, a, b, turn, value in shapes:
@@ -96,7 +105,7 @@ def _as_counts(rng: np.random.Generator, integrals: np.ndarray, border: int) -> 
 
 def draw(seed: int) -> Draw:
     rng = np.random.default_rng(seed)
-    kind = KINDS[seed % len(KINDS)]
+    kind = OBJECTS[seed % len(OBJECTS)]
     bins = int(rng.integers(96, 400))
     angles, degrees = _angles(rng, kind)
     counts = kind != "negative" and rng.random() < 0.6
@@ -125,11 +134,49 @@ def draw(seed: int) -> Draw:
     return Draw(kind, stored, angles, states_angles, center, counts, distance, direction)
 
 
+def trap(seed: int) -> Draw:
+    """Draw a scan of one of the `TRAPS`, with its angles."""
+    rng = np.random.default_rng(seed)
+    kind = TRAPS[seed % len(TRAPS)]
+    bins = int(rng.integers(96, 400))
+    is_fan = "fan" in kind or kind == "shifted stage"
+    degrees = 360 if is_fan else 180 if kind == "round and wide" else rng.choice([180, 360])
+    views = int(degrees / 2 ** rng.uniform(-1, 2))
+    angles = np.deg2rad(np.arange(views) * degrees / views)
+    from_end = bins * (rng.uniform(0.08, 0.25) if kind == "offset fan" else rng.uniform(0.38, 0.5))
+    center = from_end if rng.random() < 0.5 else bins - 1 - from_end
+    distance = rng.uniform(1.8, 4) * bins if is_fan else np.inf
+    shift = rng.uniform(-0.25, 0.25) * distance if kind == "shifted stage" else 0.0
+    direction = int(rng.choice([-1, 1])) if is_fan else 1
+
+    if kind in ("round and wide", "offset fan"):  # whose body is symmetric, and so tells nothing
+        radius = bins * (rng.uniform(0.55, 0.7) if is_fan else rng.uniform(0.6, 1.1))
+        body = 0, 0, radius, radius * (rng.uniform(0.75, 1) if is_fan else 1), 0, 0.4
+        shapes = [body, *grains(rng, rng.integers(3, 7), 0.4 * bins, (3, 0.15 * bins))]
+    else:
+        shapes = _object(rng, "plain", from_end, bins)
+    turned = direction * angles + rng.uniform(0, 2 * np.pi)
+    integrals = line_integrals(shapes, turned, bins, center, distance, shift)
+    integrals *= rng.uniform(0.5, 2.5) / integrals.max()
+    if kind == "bright":  # as in fluorescence, or in an electron microscope's dark field
+        stored = rng.poisson(rng.uniform(20, 600) * (1 + rng.uniform(8, 30) * integrals))
+    else:
+        stored = _as_counts(rng, integrals, border=0)
+    scan = Draw(kind, stored, angles, True, center, kind != "bright", distance, direction, shift)
+    if kind == "unstated fan":
+        return replace(scan, distance=np.inf, warning="show a fan")
+    if kind == "wrong angles":
+        factor = rng.choice([0.5, 0.75] if degrees == 360 else [2, 1.2])
+        return replace(scan, angles=factor * angles, warning="but the views show")
+    return scan
+
+
 def check(scan: Draw) -> tuple[list[str], list[str]]:
     """Infer as the command does. Return what came out wrong, and the warnings and errors."""
     options = {"center": "auto"}
     if np.isfinite(scan.distance):
         options |= {"source_distance": scan.distance, "detector_distance": scan.distance}
+        options["axis_offset"] = scan.shift
     arrays = {"angles_rad": scan.angles} if scan.states_angles else {}
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -141,10 +188,13 @@ def check(scan: Draw) -> tuple[list[str], list[str]]:
             settings = make_plan(source, read.angles, checked, None, None).settings
         except ValueError as error:
             return ["refused"], [str(error)]
+    said = [str(w.message) for w in caught]
     faults = {
         "values": read.notes[2].startswith("Values: counts") != scan.counts,
         "range": abs(read.angles[-1] - scan.angles[-1]) > 1.05 * scan.angles[1],
         "axis": abs(settings.center - scan.center) > 1,
         "direction": settings.is_fan and settings.direction != scan.direction,
     }
-    return [name for name, wrong in faults.items() if wrong], [str(w.message) for w in caught]
+    if scan.warning:
+        faults = {"no fitting warning": not any(scan.warning in words for words in said)}
+    return [name for name, wrong in faults.items() if wrong], said

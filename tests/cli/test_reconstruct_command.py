@@ -78,7 +78,7 @@ def test_options_reach_the_solver():
         **{"size": 10, "pixel_size": 0.9, "tv_weight": 0.2, "binning": 2, "data_term": "l2"},
         **{"nonnegative": True, "center": 11, "penalty": "mpsra", **QUICK},
         **{"rings": False, "bin_size": 0.5, "direction": -1, "centered": True},
-        **{"source_distance": None, "detector_distance": None},
+        **{"source_distance": None, "detector_distance": None, "axis_offset": 0},
     }
 
 

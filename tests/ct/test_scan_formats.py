@@ -200,7 +200,8 @@ def test_cil(tmp_path, source, origin, direction):
     parts, attrs = ({f"entry1/tomo_entry/{k}": v for k, v in d.items()} for d in (parts, attrs))
     scan = load_scan(write_hdf5(tmp_path / "s.nxs", parts, attrs))
     assert_is_the_scan(scan)
-    assert scan.geometry == {"bin_size": 0.5, "source_distance": 100, "detector_distance": 150}
+    lengths = {"bin_size": 0.5, "source_distance": 100, "detector_distance": 150}
+    assert scan.geometry == lengths | {"axis_offset": -0.4 if "right" in origin else 0.4}
     assert stated_geometry(scan).direction == direction
     assert stated_geometry(scan).center_offset == pytest.approx(-1.2 if "right" in origin else 1.2)
 

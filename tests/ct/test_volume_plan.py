@@ -248,6 +248,7 @@ def test_progress_is_described_as_in_format_1(tmp_path, calls):
     name = "v.npy.partial/run.json"
     written = json.loads((tmp_path / name).read_text())
     assert written["run"].pop("centered") is True
+    assert (written["run"].pop("axis_offset"), written["run"].pop("row_binning")) == (0, 1)
     stored = json.loads(stored_text(name))
     for inferred in ("center", "tilt"):
         assert written["run"].pop(inferred) == pytest.approx(stored["run"].pop(inferred), abs=0.05)
@@ -264,6 +265,9 @@ def test_run_in_format_1_goes_on_to_the_same_output(tmp_path, calls):
     assert_array_equal(np.load(result.path)[:2], finished)
     written = json.loads((tmp_path / "v.npy.json").read_text())
     assert written["settings"].pop("centered") is calls[0]["centered"] is False
+    assert written["settings"].pop("axis_offset") == 0
+    assert (written.pop("method"), written.pop("row_binning")) == ("tv", 1)
+    assert written.pop("voxel_size")["pixel"] == pytest.approx(2 * 0.5 * 60 / 90)
     stored = json.loads(stored_text("v.npy.json"))
     assert len(written["scan"].pop("notes")) == len(stored["scan"].pop("notes"))
     assert written == stored

@@ -1,7 +1,7 @@
 """How often the geometry of a simulated scan is inferred rightly, and how often wrongly in silence.
 
-Run ``python -m examples.benchmarks.ct.inference [FIRST_SEED]``. Seeds below 2000 served to develop
-the inference, so by default the 200 from 2000 on are drawn.
+Run ``python -m examples.benchmarks.ct.inference [FIRST_SEED]``. Seeds below 3000 served to
+develop the inference, so by default the 300 from 3000 on are drawn. Two in five are traps.
 """
 
 import sys
@@ -13,7 +13,7 @@ import numpy as np
 from examples.benchmarks.common import ms, table
 from simulations import scan_draws
 
-DRAWS = 200
+DRAWS = 300
 
 
 class Outcome(NamedTuple):
@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 
 
 def outcome(seed: int) -> Outcome:
-    scan = scan_draws.draw(seed)
+    scan = scan_draws.trap(seed) if seed % 5 < 2 else scan_draws.draw(seed)
     begin = time.perf_counter()
     faults, warnings = scan_draws.check(scan)
     if faults:
@@ -40,8 +40,9 @@ def row(name: str, outcomes: list[Outcome]) -> list[object]:
 
 
 if __name__ == "__main__":
-    first = int(sys.argv[1]) if sys.argv[1:] else 2000
+    first = int(sys.argv[1]) if sys.argv[1:] else 3000
     outcomes = [outcome(seed) for seed in range(first, first + DRAWS)]
-    rows = [row(kind, [o for o in outcomes if o.kind == kind]) for kind in scan_draws.KINDS]
-    header = ["object", "draws", "right", "right, but warned", "wrong, warned", "wrong, silent"]
+    kinds = *scan_draws.OBJECTS, *scan_draws.TRAPS
+    rows = [row(kind, [o for o in outcomes if o.kind == kind]) for kind in kinds]
+    header = ["kind", "draws", "right", "right, but warned", "wrong, warned", "wrong, silent"]
     table([*header, "median and longest time"], [*rows, row("all", outcomes)])

@@ -180,11 +180,11 @@ def _as_bright_object(views: Sinogram) -> float:
     top = np.median(views.max(axis=1))
     if not top > _TOO_BRIGHT * ground > 0:
         return 0.0
-    # Unless the beam is narrower than the detector. Its edges would stand still.
+    # Unless the beam is narrower than the detector. Its edges would stand still, and leave a doubt.
     is_bright = views > ground + (top - ground) / 4
     outline = np.array([side.argmax(axis=1) for side in (is_bright, is_bright[:, ::-1])])
     moves = np.ptp(np.percentile(outline, [10, 90], axis=1), axis=0).max() > 1
-    return -3 * SURE if moves else -1.5 * SURE
+    return -3 * SURE if moves else -SURE
 
 
 def _by_the_sums(values: Sinograms) -> float:

@@ -149,8 +149,8 @@ def _add_fans(
     center, curvature, shift = geometry
     x, y = along[:, None], along
 
-    def add_view(total: jax.Array, step: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-        view, angle = step
+    def add_view(total: jax.Array, step: tuple[Array, Array]) -> tuple[jax.Array, None]:
+        view, angle = map(jnp.asarray, step)
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         magnification = 1 / (1 + (y * cos - x * sin) * curvature)
         falls = (x * cos + y * sin + shift) * magnification - shift + center

@@ -139,8 +139,8 @@ def _load(path: Path, dataset: str | None, options: _Options, sidecars: bool = T
     elif stated is not HALF_TURN and (turn := turn_against(finite_mean(sample, 0), radians)):
         warn(
             f"The angles from {stated.origin} span {np.rad2deg(np.ptp(radians)):.4g} degrees, but "
-            f"the views show {np.rad2deg(turn.angles[-1]):.4g}, {turn.words}. They are used as they "
-            "are. If they are wrong, give angles (--angles) or angle_unit (--angle-unit)."
+            f"the views show {np.rad2deg(turn.angles[-1]):.4g}, {turn.words}. They are used as "
+            "they are. If they are wrong, give angles (--angles) or angle_unit (--angle-unit)."
         )
 
     shape_note = (

@@ -172,7 +172,12 @@ def _processes(angles: tuple[float, ...]) -> _Processes:
 def _process(covariances: Annotated[NDArray, "bandwidths views views"]) -> _Process:
     views = covariances.shape[1]
     departures = linalg.helmert(views)
-    variances, vectors = np.linalg.eigh(departures @ covariances @ departures.T)
+    matrices = departures @ covariances @ departures.T
+    try:
+        variances, vectors = np.linalg.eigh(matrices)
+    except np.linalg.LinAlgError:  # that quick method may fail where many eigenvalues are alike
+        found = (linalg.eigh(matrix, driver="ev") for matrix in matrices)
+        variances, vectors = map(np.array, zip(*found, strict=True))
     modes = vectors.transpose(0, 2, 1) @ departures
     precisions = 1 / (np.maximum(variances, 0)[:, None] + _NOISES[:, None])
     with_mean = (modes @ covariances.mean(axis=2, keepdims=True)).transpose(0, 2, 1)

@@ -26,6 +26,7 @@ _MANY_OUTLIERS = 0.02  # share of the values, from which no one way of cleaning 
 _SHARP = 0.4  # bins; centroids with a smaller error than this have got rid of the outliers
 _STRAYING = 6  # standard errors by which outliers may move the peak of the evidence
 _EXACT = 0.1  # bins; centroids with a smaller error need only not be refuted
+_DIM_ENDS = 0.1  # of the contrast: ends that are lower see air
 _BLANK = 0.1  # of the usual view's standard deviation
 _LEAST_ARC = np.deg2rad(160)  # on less, nothing predicts an object wider than the detector
 
@@ -147,6 +148,8 @@ class Views:
             return None
         nearby = 1 + self.versions[0].shape[1] / (6 * _LOW)  # as far as a proposal may be off
         opposed = match_opposites(self.versions[:2][-1], self.versions[0], self.angles)
+        if opposed is not None and self._may_be_cut_off(windows, opposed, nearby):
+            fit, windows = None, [window for window in windows if isinstance(window, MirroredBins)]
         offers = fit and fit.center, opposed, stated
         last_bin = self.versions[0].shape[1] - 1
         proposed = [c for c in offers if c is not None and 0 <= c <= last_bin]
@@ -158,7 +161,8 @@ class Views:
         close = [other for other in scores if other.evidence > best.evidence - CLEAR]
         spread = max(abs(other.center - best.center) for other in close)
         error = max(best.error, spread / 2) if best.evidence > CLEAR else np.inf
-        if fit and scores[0] in close and self._is_sharper(fit, scores[0], error):
+        is_trusted = fit and scores[0] in close and not _is_outvoted(fit, best, opposed)
+        if fit and is_trusted and self._is_sharper(fit, scores[0], error):
             own = scores[0]
             is_confirmed = own.evidence > CLEAR and spread < nearby + 2 * own.error
             is_sure = is_confirmed or fit.error < _EXACT
@@ -179,6 +183,21 @@ class Views:
         """Return the standard error of the axis by the centroids, which wrong angles raise."""
         fit = self._centroid_and_windows()[0]
         return np.inf if fit is None else fit.error
+
+    def _may_be_cut_off(self, windows: Sequence[Window], opposed: float, reach: float) -> bool:
+        """Tell whether views that seem to hold the whole object had better not be taken so.
+
+        The shadow of a wide object can be as level at its ends as air is. Taking it for whole draws
+        the axis towards the middle, away from where both the mirrored bins and `opposed` put it.
+        """
+        views = self.versions[:2][-1]
+        mirrored = [window for window in windows if isinstance(window, MirroredBins)]
+        ends = np.abs(np.median(views[:, [0, -1]], axis=0)).min()
+        contrast = np.median(np.ptp(views, axis=1))
+        if len(mirrored) in (0, len(windows)) or ends < _DIM_ENDS * contrast:
+            return False
+        own = _best_near(mirrored, opposed, reach)
+        return own.evidence > CLEAR and abs(own.center - opposed) < _SHARP + own.error
 
     def _is_sharper(self, fit: AxisEstimate, own: ScoredAxis, error: float) -> bool:
         """Tell whether the centroids place an axis better than the evidence, which has upheld it.
@@ -239,6 +258,17 @@ def chosen_views(angles: PerView) -> NDArray:
     in_half_turn = max(1, int((_MOST_VIEWS - len(near_ends)) * np.pi / max(places.max(), 1e-9)))
     wanted = np.arange(0, places.max(), np.pi / in_half_turn)
     return np.union1d(near_ends, np.abs(places - wanted[:, None]).argmin(axis=1))
+
+
+def _is_outvoted(fit: AxisEstimate, best: ScoredAxis, opposed: float | None) -> bool:
+    """Tell whether opposite views side with the evidence against the centroids.
+
+    Those are drawn towards the middle if the object is wider than it seems.
+    """
+    if opposed is None or best.evidence < CLEAR:
+        return False
+    leeway = _SHARP + best.error
+    return abs(opposed - best.center) < leeway < abs(fit.center - best.center) - fit.error
 
 
 def _evidence(scored: ScoredAxis) -> float:

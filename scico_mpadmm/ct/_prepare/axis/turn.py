@@ -108,8 +108,10 @@ def turn_against(sinogram: ArrayLike, angles: PerView) -> Turn | None:
     found = 2 * np.pi / turn.angles[1]
     if abs(found / period - 1) < _OTHER_TURN:
         return None
-    own, other = (_scored(data, live, [one]).evidence for one in (period, found))
-    return turn if other > _REFUTING * max(own, 0) + CLEAR else None
+    own, other = (_scored(data, live, [one]) for one in (period, found))
+    if own.centroid_error(period) * _OFF_SINUSOID < other.centroid_error(found) < np.inf:
+        return None
+    return turn if other.evidence > _REFUTING * max(own.evidence, 0) + CLEAR else None
 
 
 def _follow_a_sinusoid(data: Sinogram, angles: PerView) -> bool:

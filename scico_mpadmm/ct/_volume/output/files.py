@@ -26,7 +26,7 @@ from .result import VolumeResult
 FORMAT_VERSION = 1
 SUFFIXES = (".npy", *tiff.SUFFIXES, ".h5", ".hdf5", ".hdf")
 BYTES_A_VOXEL = 4  # slices and outputs are float32
-_IMAGE_DESCRIPTION = 270  # TIFF's number for that tag
+_PLAIN_TIFF = 2**32 - 2**26  # bytes of data that leave room for the tags in a file of 4 GB
 
 
 class VoxelSize(NamedTuple):
@@ -166,20 +166,19 @@ def _write_tiff(
     path: Path, images: Iterable[Image], shape: tuple[int, ...], record: dict[str, Any]
 ) -> None:
     voxel = VoxelSize(**record["voxel_size"])
-    # ImageJ goes by the last description of a page, and most other programs by the first.
     for_imagej = f"ImageJ=1.11a\nunit={voxel.unit}\nspacing={voxel.spacing:.9g}\n"
-    tifffile.imwrite(
-        path,
-        iter(images),
-        shape=shape,
-        dtype="<f4",
-        photometric="minisblack",
-        bigtiff=BYTES_A_VOXEL * math.prod(shape) > 2**32 - 2**26,
-        metadata={"scico_mpadmm": record},
-        resolution=(1 / voxel.pixel, 1 / voxel.pixel),
-        resolutionunit="none",
-        extratags=[(_IMAGE_DESCRIPTION, "s", 0, for_imagej.encode("ascii", "replace"), True)],
-    )
+    with tifffile.TiffWriter(path, bigtiff=BYTES_A_VOXEL * math.prod(shape) > _PLAIN_TIFF) as file:
+        file.write(
+            iter(images),
+            shape=shape,
+            dtype="<f4",
+            photometric="minisblack",
+            description=json.dumps({"shape": shape, "scico_mpadmm": record}),
+            resolution=(1 / voxel.pixel, 1 / voxel.pixel),
+            resolutionunit="none",
+        )
+        # That wrote a second description. ImageJ goes by the last, and other programs by the first.
+        file.overwrite_description(for_imagej.encode("ascii", "replace").decode())
 
 
 def _write_hdf5(
@@ -194,9 +193,7 @@ def _write_hdf5(
         voxel = VoxelSize(**record["voxel_size"])
         sides = np.array([voxel.spacing, voxel.pixel, voxel.pixel])
         data.attrs.update(voxel_size=sides[-len(shape) :], voxel_size_unit=voxel.unit)
-        if millimetres := millimetres_in(voxel.unit):
-            data.attrs["element_size_um"] = (
-                1000 * millimetres * sides
-            )  # as Fiji and ilastik read it
+        if millimetres := millimetres_in(voxel.unit):  # as Fiji's HDF5 plugin reads it
+            data.attrs["element_size_um"] = 1000 * millimetres * sides
         for index, image in enumerate(images):
             data[index if len(shape) == 3 else ...] = image
