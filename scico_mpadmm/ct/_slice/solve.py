@@ -26,7 +26,10 @@ from .stop import ImageStop, iterations_to
 _QUICK_CG_STEPS = 1
 _CG_STEPS = 2
 _CG_STEPS_IN_A_CONE = 3  # whose end slices are unlike the rest, and so suit the preconditioner less
-# The first penalties, as shares of the TV weight over a pixel's value. That of the data is 1.
+# The first penalty of the data. At a lower one the l1 term's prox would move a value by more than a
+# typical line integral, and the rule can take a hundred iterations to come back from there.
+_DATA_PENALTY = 1.0
+# The other first penalties, as shares of the TV weight over a pixel's value.
 _TV_PENALTY = 0.5
 _BOUND_PENALTY = 0.1
 # On a short arc the rule raises the data's penalty until one step hardly moves what no view sees.
@@ -167,12 +170,14 @@ def _solver(
     force = weight / grid.typical
     g_list = [term, weight * functional.L21Norm()]
     C_list = [A, gradient]
-    rho_list = [1.0, _TV_PENALTY * force]
+    rho_list = [_DATA_PENALTY, _TV_PENALTY * force]
     if settings.nonnegative:
         g_list.append(functional.NonNegativeIndicator())
         C_list.append(identity)
         rho_list.append(_BOUND_PENALTY * force)
-    highest = [math.inf] * len(rho_list)
+    lowest, highest = [0.0] * len(rho_list), [math.inf] * len(rho_list)
+    if settings.tol is None and is_auto(settings.penalty) and not term.squared:
+        lowest[0] = _DATA_PENALTY
     if on_short_arc and _cg_steps(settings, grid) == _QUICK_CG_STEPS:
         usual = grid.gain * default_weight(A.output_shape[-2], grid.pixel)
         highest[0] = max(_MOST_DATA_PENALTY * weight / usual, rho_list[0])
@@ -185,7 +190,7 @@ def _solver(
         penalty=settings.penalty,
         maxiter=settings.maxiter,
         tol=settings.tol or 0.0,
-        rho_bounds=(None, highest),
+        rho_bounds=(lowest, highest),
         nanstop=True,
         relative_stats=True,  # since SCICO's statistics would cost a back projection
     )
