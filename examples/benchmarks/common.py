@@ -6,6 +6,8 @@ import json
 import math
 import multiprocessing
 import os
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -115,6 +117,17 @@ def fresh(function: Callable[..., Any], *args: Any) -> Any:
     """Call `function` in a new process, in which nothing has been compiled."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
+
+
+def peak_of_command(*arguments: str | Path) -> float:
+    """Run ``scico-mpadmm`` with these `arguments`, and return the most megabytes that it held."""
+    command = [sys.executable, "-m", "scico_mpadmm", *arguments]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def least_times(*calls: Callable[[], Any], rounds: int) -> list[float]:

@@ -137,9 +137,15 @@ def add_parser(commands: Any) -> None:
         "--center-row",
         metavar="ROW",
         type=float,
-        help="detector row that is level with a cone's source (default: the middle one)",
+        help="detector row that is level with a cone's source (default: the file's, or else the "
+        "middle one)",
     )
-    add("--row-height", metavar="BINS", type=float, help="height of a detector row (default: 1)")
+    add(
+        "--row-height",
+        metavar="BINS",
+        type=float,
+        help="height of a detector row, in bins (default: the file's, or else 1)",
+    )
     add("--direction", **_choices({"auto": "auto", "1": 1, "-1": -1}), help="-1 negates the angles")
     add(
         "--centered",
@@ -223,7 +229,7 @@ def run(args: argparse.Namespace) -> None:
             **_given(args, [*setting_names, "tilt", "method", "row_binning"]),
         )
 
-    say(*_describe_scale(result, scan), f"Wrote {args.output}: {_describe_result(result)}.")
+    say(*_describe_values(result, scan), f"Wrote {args.output}: {_describe_result(result)}.")
     if args.png is not None:
         say(f"Wrote {args.png}.")
 
@@ -240,16 +246,14 @@ def _describe_result(result: "VolumeResult") -> str:
     return ", ".join(details)
 
 
-def _describe_scale(result: "VolumeResult", scan: "Scan") -> list[str]:
+def _describe_values(result: "VolumeResult", scan: "Scan") -> list[str]:
     from ..ct._scans.scan import length_unit
-    from ..ct._slice.settings import InferredSettings
 
-    settings = InferredSettings(**result.settings)
-    if settings.bin_size is None:
+    bin_size = result.settings["bin_size"]
+    if bin_size is None:
         return []
-    unit = length_unit(scan, settings.bin_size)
-    width = f"{settings.pixel_length:.5g} {unit or 'in the unit of the bin size'}"
-    return [f"Scale: a pixel is {width}, and values are attenuation per {unit or 'that unit'}."]
+    unit = length_unit(scan, bin_size) or "unit of the bin size"
+    return [f"The image's values are attenuation per {unit}."]
 
 
 def _protect_inputs(args: argparse.Namespace) -> None:

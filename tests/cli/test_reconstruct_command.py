@@ -169,7 +169,7 @@ def test_measured_scan_predicts_the_unused_views():
 def test_measured_fan_beam_scan_matches_its_reference(capsys):
     options = "-o x.npy --row 16 --binning 2 --size 128"
     assert main(["reconstruct", str(SCANS / "gel_data_72.nxs"), *options.split()]) == 0
-    assert "a pixel is 0.26667" in capsys.readouterr().out
+    assert "0.26667 x 0.26667" in capsys.readouterr().out
     with h5py.File(SCANS / "gel_FBP_post_scan.nxs") as file:
         reference = file["entry1/tomo_entry/data/data"][()].reshape(128, 2, 128, 2).mean((1, 3))
     inside = np.hypot(*np.ogrid[-63.5:64, -63.5:64]) <= 56

@@ -88,6 +88,13 @@ def test_a_nikon_folder_needs_no_option(tmp_path):
     assert sp.distance(volume[4:-3, inside], truth[4:-3, inside]) < 0.15
 
 
+def test_an_emptied_nikon_file_is_warned_of(tmp_path):
+    nikon(tmp_path).write_text("")
+    with pytest.warns(UserWarning) as caught:
+        ct.load_scan(tmp_path)
+    assert "part.xtekct is unreadable or states no distances" in str(caught[0].message)
+
+
 @pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig", "cp1252"])
 def test_text_in_any_encoding_case_and_decimal_mark(tmp_path, encoding):
     nikon(tmp_path).unlink()
@@ -101,6 +108,7 @@ def test_text_in_any_encoding_case_and_decimal_mark(tmp_path, encoding):
     ("name", "heading", "line", "sense"),
     [
         ("_ctdata.txt", "Projections\tFrames\n36\t1\t500\nProj\tAngle(deg)\n", "{}\t{}\t0.5\n", 1),
+        ("_ctdata.txt", '"Proj"\t"Angle(deg)"\n', '"{}"\t"{}"\n', 1),
         ("part.ang", "Proj\tAngle(deg)\n", "{}:\t{:08.3f}\n", -1),
     ],
 )

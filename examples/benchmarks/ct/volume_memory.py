@@ -5,14 +5,13 @@ iterations are few, as memory does not depend on their number. Runs on Linux and
 """
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import h5py
 import numpy as np
+
+from examples.benchmarks.common import peak_of_command
 
 
 def write_scan(path: Path, rows: int, views: int, bins: int) -> None:
@@ -26,28 +25,6 @@ def write_scan(path: Path, rows: int, views: int, bins: int) -> None:
             data[:, row] = 50000 * np.exp(-2 * np.sqrt(np.maximum(radius**2 - position**2, 0)))
 
 
-def peak_megabytes(scan: Path, output: Path) -> float:
-    """Run the command and return the most memory that it held."""
-    arguments = [
-        "reconstruct",
-        "--no-cache",
-        str(scan),
-        "--output",
-        str(output),
-        "--maxiter",
-        "5",
-        "--tol",
-        "0",
-    ]
-    command = [sys.executable, "-m", "scico_mpadmm", *arguments]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--slices", type=int, nargs="+", default=[16, 160])
@@ -59,7 +36,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             scan, output = Path(folder, "scan.h5"), Path(folder, "volume.h5")
             write_scan(scan, rows, args.views, args.bins)
-            peak = peak_megabytes(scan, output)
+            options = "--no-cache", "--maxiter", "5", "--tol", "0"
+            peak = peak_of_command("reconstruct", scan, "--output", output, *options)
             print(f"| {rows} | {output.stat().st_size / 1e6:.0f} | {peak:.0f} |")
 
 

@@ -9,11 +9,14 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
+import tifffile
 
-from examples.benchmarks.common import CACHE, ms, run_sections, table
+from examples.benchmarks.common import CACHE, distance, ms, peak_of_command, run_sections, table
 from scico_mpadmm.ct._slice.memory import BYTES_TO_COMPILE
 from simulations.ellipsoids import ROD, Ellipsoid, line_integrals, sampled
 
@@ -114,5 +117,40 @@ def memory() -> None:
     table(header, cases)
 
 
+def first_look() -> None:
+    """Time the command on a Nikon scanner's folder of 720 frames of 1000², binned by 4."""
+    views, side, binning = 720, 1000, 4
+    coarse = side // binning  # the frames are simulated at this size, and enlarged
+    keys = {
+        "Name": "rod",
+        "SrcToObject": 100,
+        "SrcToDetector": 400,
+        "DetectorPixelSizeX": 0.2,
+        "AngularStep": 360 / views,
+        "WhiteLevel": PHOTONS,
+    }
+    far = keys["SrcToDetector"] / keys["DetectorPixelSizeX"] / binning
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "rod.xtekct").write_text("".join(f"{k}={v}\n" for k, v in keys.items()))
+        for view, angle in enumerate(np.arange(views) * 2 * np.pi / views):
+            exact = line_integrals(ROD, np.array([-angle]), far, (coarse, coarse), points=1)
+            counts = np.kron(PHOTONS * np.exp(-exact[:, 0] / coarse), np.ones((binning, binning)))
+            noisy = counts + np.sqrt(counts) * rng.standard_normal(counts.shape, np.float32)
+            tifffile.imwrite(Path(folder, f"rod_{view + 1:04}.tif"), noisy.astype(np.uint16))
+        output = Path(folder, "look.npy")
+        options = f"--method fbp --binning {binning} --row-binning {binning} --no-cache".split()
+        began = time.perf_counter()
+        peak = peak_of_command("reconstruct", folder, "--output", output, *options)
+        seconds = time.perf_counter() - began
+        volume = np.load(output)
+    truth = sampled(ROD, coarse, 1)
+    middle = slice(coarse // 4, -coarse // 4)  # which every view sees
+    voxel = binning * keys["DetectorPixelSizeX"] * keys["SrcToObject"] / keys["SrcToDetector"]
+    error = distance(volume[middle], truth[middle] / (coarse * voxel))
+    header = ["time", "peak memory (MB)", "volume (MB)", "error in the middle half"]
+    table(header, [[ms(seconds), f"{peak:.0f}", f"{volume.nbytes / 1e6:.0f}", f"{error:.3f}"]])
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, slices, cone, growth, memory)
+    run_sections(__doc__, slices, cone, growth, memory, first_look)

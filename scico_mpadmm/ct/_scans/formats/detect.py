@@ -124,6 +124,9 @@ def _open_any_folder(folder: Path, dataset: str | None) -> ScanContents:
     if len({one.prefix.lower() for one in fitting}) == 1:
         return fitting[0].open(dataset)
     contents = open_folder(folder, dataset)
+    damaged = [path.name for path in paths if path.suffix.lower() == ".xtekct" and not found]
+    if damaged and "data" in contents.arrays:
+        warn(f"{damaged[0]} is unreadable or states no distances, so no geometry is taken from it.")
     if found and "data" in contents.arrays:
         names = ", ".join(one.file.path.name for one in found)
         warn(f"No geometry is taken from {names}. To use such a file, give it as the scan.")

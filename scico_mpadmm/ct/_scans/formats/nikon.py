@@ -110,7 +110,8 @@ def _numbered_values(path: Path) -> list[float]:
     """Return the second column of the last run of lines whose first counts up."""
     values: list[float] = []
     last = None
-    for match in filter(None, map(_ANGLE_LINE.match, decoded(path.read_bytes()).splitlines())):
+    lines = decoded(path.read_bytes()).replace('"', "").splitlines()
+    for match in filter(None, map(_ANGLE_LINE.match, lines)):
         if int(match[1]) - 1 != last:  # a line of the heading has numbers too
             values = []
         last = int(match[1])
