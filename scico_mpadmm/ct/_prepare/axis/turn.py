@@ -87,7 +87,7 @@ def infer_turn(sinogram: ArrayLike) -> Turn | None:
     if _may_be_fourfold(data, live, period):
         return _turn(count, 2 * period, doubtful=True)
     is_close = any(best.evidence - other.evidence < CLEAR for other in others)
-    return _turn(count, period, is_close)
+    return _turn(count, period, is_close or _is_unconfirmed(best, count, period))
 
 
 def turn_against(sinogram: ArrayLike, angles: PerView) -> Turn | None:
@@ -194,6 +194,14 @@ def _settled(winner: _Candidate, count: int, repeats: list[float]) -> float:
     pairs = zip(periods, errors, strict=True)
     periods = [period for period, error in pairs if error <= _OFF_SINUSOID * min(errors)]
     return max(periods, key=lambda period: (_usualness(count, period), winner.evidence_for(period)))
+
+
+def _is_unconfirmed(winner: _Candidate, count: int, period: float) -> bool:
+    """Tell whether a `period` near a half turn's rests on its few pairs of views alone."""
+    if winner.period not in (2 * count, 2 * count - 2) or period in winner.variants:
+        return False
+    usual = min(map(winner.centroid_error, winner.variants))
+    return not _OFF_SINUSOID * winner.centroid_error(period) < usual
 
 
 def _climbed(candidate: _Candidate, period: float) -> float:
