@@ -36,7 +36,9 @@ def add_parser(commands: Any) -> None:
         help="folder for the results; earlier ones of the same studies are replaced",
     )
     parser.add_argument(
-        "--quick", action="store_true", help="use few starts and seeds, and a small CT image"
+        "--quick",
+        action="store_true",
+        help="use few starts and seeds, and a small CT image (default: the paper's sizes)",
     )
 
 
@@ -45,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     from ..experiments._studies import reproduce
 
     names = [name for name in _STUDIES if name in (args.studies or _STUDIES)]
-    for table in reproduce(names, args.output, args.quick, say).all:
+    for table in reproduce(names, args.output, args.quick, say).filled():
         say("", table.markdown())
     if args.quick:
         say("", "These are the small versions (--quick): they are not comparable with the paper.")

@@ -67,12 +67,12 @@ def eigenvalue_curves(rho: np.ndarray, values: np.ndarray, best: float) -> Figur
     return figure
 
 
-def error_surfaces(sweep: Sweep, name: str) -> Figure:
-    """Draw the errors over the pairs of starting penalties, with a row for each stop."""
+def error_surfaces(sweep: Sweep, name: str, of_gaps: bool = False) -> Figure:
+    """Draw the errors or gaps over the pairs of starting penalties, with a row for each stop."""
     rows = len(sweep.stops)
     figure = _figure(11.5, 0.4 + 3.4 * rows, rf"{name}: error by starting $(\rho_1, \rho_2)$")
     panels = {
-        f"{rule}, {stop} iterations": np.maximum(sweep.surface(rule, stop), _ROUND_OFF)
+        f"{rule}, {stop} iterations": _drawable(sweep.surface(rule, stop, of_gaps))
         for stop in sweep.stops
         for rule in SURFACE_RULES
     }
@@ -81,21 +81,23 @@ def error_surfaces(sweep: Sweep, name: str) -> Figure:
     axes = figure.subplots(rows, len(SURFACE_RULES), squeeze=False)
     for ax, (title, errors) in zip(axes.flat, panels.items(), strict=True):
         mesh = _surface(ax, rho, errors, title, norm=norm)
-    figure.colorbar(mesh, ax=axes, label="relative error", aspect=20 * rows)
+    figure.colorbar(mesh, ax=axes, label=_measure(of_gaps), aspect=20 * rows)
     return figure
 
 
-def error_curves(starts: np.ndarray, panels: Mapping[str, np.ndarray], name: str) -> Figure:
-    """Draw errors by rule and common start, side by side under the titles that `panels` gives."""
+def error_curves(
+    starts: np.ndarray, panels: Mapping[str, np.ndarray], name: str, of_gaps: bool = False
+) -> Figure:
+    """Draw errors or gaps by rule and common start, side by side under the keys of `panels`."""
     figure = _figure(max(7, 1.5 + 3.8 * len(panels)), 4.2, rf"{name}: error by starting $\rho$")
     axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for ax, (title, curves) in zip(axes, panels.items(), strict=True):
-        for rule, curve in zip(RULES, np.maximum(curves, _ROUND_OFF), strict=True):
+        for rule, curve in zip(RULES, _drawable(curves), strict=True):
             dashes = "-" if rule in (*SURFACE_RULES, "auto") else "--"
             ax.loglog(starts, curve, dashes, color=COLORS[rule], label=rule)
         ax.set(title=title, xlabel=r"starting $\rho$")
         tidy(ax)
-    axes[0].set_ylabel("relative error")
+    axes[0].set_ylabel(_measure(of_gaps))
     figure.legend(handles=axes[0].lines, loc="outside right center", frameon=False)
     return figure
 
@@ -107,10 +109,20 @@ def reconstructions(sweep: Sweep, phantom: np.ndarray) -> Figure:
     show_image(first, phantom, "phantom")
     distance = relative_error(sweep.minimizer, phantom)
     show_image(second, sweep.minimizer, f"minimizer\n{distance:.2e} from phantom")
-    for ax, rule, x in zip(rest, RULES, sweep.solutions, strict=True):
-        error, distance = relative_error(x, sweep.minimizer), relative_error(x, phantom)
-        show_image(ax, x, f"{rule}\n{error:.2e} from minimizer\n{distance:.2e} from phantom")
+    gaps = sweep.curves(of_gaps=True)[:, len(sweep.starts) // 2]
+    for ax, rule, x, gap in zip(rest, RULES, sweep.solutions, gaps, strict=True):
+        error = relative_error(x, sweep.minimizer)
+        show_image(ax, x, f"{rule}\nobjective gap {gap:.2e}\n{error:.2e} from minimizer")
     return figure
+
+
+def _measure(of_gaps: bool) -> str:
+    return r"objective gap $F(x) / F^* - 1$" if of_gaps else "relative error"
+
+
+def _drawable(errors: np.ndarray) -> np.ndarray:
+    """Return values for a logarithmic scale. A gap is negative where x beats the reference."""
+    return np.maximum(np.abs(errors), _ROUND_OFF)
 
 
 def _figure(width: float, height: float, title: str) -> Figure:

@@ -1,6 +1,7 @@
 """The tables of arXiv:2502.21202, for comparison only. Columns follow ``PUBLISHED_RULES``."""
 
 COMPLEX, SCALED, CT = "Complex Quads", "Scaled Quads", "CT"
+GAP_FROM_ONE, MEDIAN_GAP = "CT, from rho = 1", "CT, median over the starting rho"
 
 
 def scaled(power: int) -> str:
@@ -23,6 +24,9 @@ MEDIAN_ERROR = {
     scaled(2): (7.97e-1, 2.85e-1, 4.09e-1, 1.25e-5, 6.40e-1, 4.80e-1, 1.39e-5),
     CT: (2.50, 8.85e-1, 2.50, 1.97, 1.25, 6.69e-1, 3.86e-3),
 }
+
+# The paper does not define its "relative residual". For CT it fits the objective's relative gap.
+CT_GAP = {GAP_FROM_ONE: ERROR_FROM_ONE[CT], MEDIAN_GAP: MEDIAN_ERROR[CT]}
 
 MEAN_SECONDS = {
     COMPLEX: (0.059, 0.065, 0.067, 0.066, 0.063, 0.063, 0.066),

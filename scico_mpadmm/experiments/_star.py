@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 from scico import functional, linop
 
 from .. import ct
@@ -38,6 +38,13 @@ class StarProblem:
         shape = self.phantom.shape
         gradient = linop.FiniteDifference(shape, input_dtype=dtype, append=0)
         return ct.Radon(shape, self.angles, input_dtype=dtype), gradient
+
+    def objective(self, x: ArrayLike) -> float:
+        """Return the objective at the image `x`, summed in double precision."""
+        image = jax.device_put(np.asarray(x, np.float32))
+        misfit = np.asarray(self.A(image), float) - np.asarray(self.sinogram)
+        slopes = np.linalg.norm(np.asarray(self.gradient(image), float), axis=0)
+        return float(np.abs(misfit).sum() + TV_WEIGHT * slopes.sum())
 
     def solver(self, penalty: str, rho: Any, maxiter: int, steps: int) -> MulticonstraintADMM:
         """Return a solver that starts from `rho`, and takes `steps` CG steps in each x-step."""

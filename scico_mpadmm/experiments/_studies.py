@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from .. import __version__, analysis
+from .. import analysis
 from .._files import check_writable
 from . import _figures, _pdhg, _published
 from ._precision import double_precision
@@ -21,6 +21,10 @@ from ._tables import Tables
 
 SEEDS = 10
 _CG_STEPS = 10
+_VERSIONS_IN_NAMES = (
+    "0.2.0",
+    "0.1.0",
+)  # the releases whose progress has their number in its settings
 
 
 @dataclass
@@ -67,9 +71,9 @@ def reproduce(
         check_writable(folder / table.file, overwrite=True)
     for name in names:
         STUDIES[name](report)
-        for table in report.tables.all:
+        for table in report.tables.filled():
             table.save(folder, quick)
-    for table in report.tables.all:
+    for table in report.tables.filled():
         say(f"Wrote {folder / table.file}.")
     return report.tables
 
@@ -119,11 +123,11 @@ def _ct(report: Report) -> None:
     starts, surface_step = (starting_values(3), 1) if report.quick else (starting_values(13), 2)
     minimizer = _ct_minimizer(report, problem)
     solver = partial(problem.solver, steps=_CG_STEPS)
-    sweep = Sweep(solver, minimizer, starts, surface_step=surface_step)
-    progress = Store(
+    sweep = Sweep(solver, minimizer, starts, surface_step=surface_step, objective=problem.objective)
+    store = partial(
+        Store,
         report.folder,
         "ct-progress",
-        version=__version__,
         sinogram=problem.sinogram,
         minimizer=minimizer,
         tv_weight=TV_WEIGHT,
@@ -133,17 +137,23 @@ def _ct(report: Report) -> None:
         iterations=ITERATIONS,
         cg_steps=_CG_STEPS,
     )
-    sweep.resume(progress)
-    if done := len(sweep) - len(sweep.pending()):
-        report.say(f"Going on with the CT sweep: {done} of {len(sweep)} runs are done.")
+    progress = store()
+    stores = [progress, *(store(version=version) for version in _VERSIONS_IN_NAMES)]
+    if any(map(sweep.resume, stores)):
+        report.say(f"Going on with the CT sweep: {sweep.done()} of {len(sweep)} runs are done.")
+    if again := len(sweep.pending()) - (len(sweep) - sweep.done()):
+        report.say(f"{again} of them were stored without their objective, and are repeated for it.")
     _run("CT", [sweep], progress)
+    gaps = sweep.curves(of_gaps=True)
+    report.tables.add_gaps(gaps)
     report.tables.add_errors(_published.CT, sweep.curves())
     report.tables.add_times(_published.CT, sweep.times())
-    panels = {f"{ITERATIONS} iterations": sweep.curves()}
-    report.draw("ct-surfaces", _figures.error_surfaces(sweep, "CT"))
-    report.draw("ct-curves", _figures.error_curves(starts, panels, "CT"))
+    panels = {f"{ITERATIONS} iterations": gaps}
+    report.draw("ct-surfaces", _figures.error_surfaces(sweep, "CT", of_gaps=True))
+    report.draw("ct-curves", _figures.error_curves(starts, panels, "CT", of_gaps=True))
     report.draw("ct-reconstructions", _figures.reconstructions(sweep, problem.phantom))
-    progress.path.unlink()
+    for finished in stores:
+        finished.path.unlink(missing_ok=True)
 
 
 def _ct_minimizer(report: Report, problem: StarProblem) -> np.ndarray:

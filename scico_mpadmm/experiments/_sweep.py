@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from ._store import Store
@@ -41,9 +42,12 @@ class Sweep:
         stops: Rising numbers of iterations after which to measure the error.
         surface_step: If not 0, the ``SURFACE_RULES`` also start from every pair
             :math:`(\rho_1, \rho_2)` of ``starts[::surface_step]``.
+        objective: If given, each run is also measured by this function of :math:`x`.
 
     Attributes:
-        errors: Relative errors by rule, :math:`\rho_1`, :math:`\rho_2` and stop.
+        errors: Relative distances from the minimizer, by rule, :math:`\rho_1`, :math:`\rho_2`
+            and stop.
+        gaps: The objective over its minimum, less one, in the same order. NaN without `objective`.
         seconds: Time to build and run the solver, without compilation, by rule, :math:`\rho_1`
             and :math:`\rho_2`. NaN marks a run that has not been made.
         solutions: The last :math:`x` from :math:`\rho = 1`, by rule.
@@ -56,11 +60,14 @@ class Sweep:
         starts: np.ndarray,
         stops: Sequence[int] = (ITERATIONS,),
         surface_step: int = 0,
+        objective: Callable[[ArrayLike], float] | None = None,
     ) -> None:
+        self.objective = objective
         self.solver, self.minimizer = solver, minimizer
         self.starts, self.stops, self.surface_step = starts, stops, surface_step
         self.seconds = np.full((len(RULES), len(starts), len(starts)), np.nan)
         self.errors = np.full((*self.seconds.shape, len(stops)), np.nan)
+        self.gaps = self.errors.copy()
         self.solutions = np.zeros((len(RULES), *minimizer.shape), np.float32)
         self._wanted = np.tile(np.eye(len(starts), dtype=bool), (len(RULES), 1, 1))
         for rule in SURFACE_RULES if surface_step else ():
@@ -69,15 +76,25 @@ class Sweep:
     def __len__(self) -> int:
         return int(self._wanted.sum())
 
-    def pending(self) -> list[tuple[int, int, int]]:
-        """Return the indices of the runs that are still to be made."""
-        return [(r, i, j) for r, i, j in np.argwhere(self._wanted & np.isnan(self.seconds))]
+    def done(self) -> int:
+        """Return the number of runs that have been made."""
+        return int((self._wanted & ~np.isnan(self.seconds)).sum())
 
-    def resume(self, store: Store) -> None:
-        """Take over the runs that `store` holds, if any."""
-        if saved := store.load():
+    def pending(self) -> list[tuple[int, int, int]]:
+        """Return the indices of the runs that are still to be made, or that lack their gap."""
+        missing = np.isnan(self.seconds)
+        if self.objective is not None:
+            missing |= np.isnan(self.gaps).any(axis=-1)
+        return [(r, i, j) for r, i, j in np.argwhere(self._wanted & missing)]
+
+    def resume(self, store: Store) -> bool:
+        """Take over the runs that `store` holds, and tell whether it holds any."""
+        saved = store.load()
+        if saved:
             self.errors, self.seconds = saved["errors"], saved["seconds"]
             self.solutions = saved["solutions"]
+            self.gaps = saved.get("gaps", self.gaps)  # which releases before 0.3.0 did not store
+        return bool(saved)
 
     def run(self, bar: tqdm, store: Store | None = None) -> None:
         """Make the pending runs, advancing `bar` and saving to `store` after each."""
@@ -86,28 +103,40 @@ class Sweep:
             for run in runs:
                 self._run_one(*run)
                 if store:
-                    store.save(errors=self.errors, seconds=self.seconds, solutions=self.solutions)
+                    names = "errors", "gaps", "seconds", "solutions"
+                    store.save(**{name: getattr(self, name) for name in names})
                 bar.update()
 
     def _run_one(self, r: int, i: int, j: int) -> None:
         began = time.perf_counter()
         solver = self.solver(RULES[r], self.starts[i] if i == j else self.starts[[i, j]], 0)
-        for s, stop in enumerate(self.stops):
+        iterates = []
+        for stop in self.stops:
             solver.maxiter = stop - solver.itnum
-            self.errors[r, i, j, s] = relative_error(solver.solve(), self.minimizer)
-        self.seconds[r, i, j] = time.perf_counter() - began
+            iterates.append(np.asarray(solver.solve()))
+        seconds = time.perf_counter() - began
+        if self.objective is not None:
+            least = self.objective(self.minimizer)
+            self.gaps[r, i, j] = [self.objective(x) / least - 1 for x in iterates]
+        if not np.isnan(self.seconds[r, i, j]):  # a stored run, repeated only for its gap
+            return
+        self.errors[r, i, j] = [relative_error(x, self.minimizer) for x in iterates]
+        self.seconds[r, i, j] = seconds
         if self.starts[i] == self.starts[j] == 1:
-            self.solutions[r] = solver.x
+            self.solutions[r] = iterates[-1]
 
-    def curves(self, stop: int = ITERATIONS) -> np.ndarray:
-        """Return the errors after `stop` iterations, by rule and common start."""
-        return self.errors[..., self.stops.index(stop)].diagonal(axis1=1, axis2=2)
+    def curves(self, stop: int = ITERATIONS, of_gaps: bool = False) -> np.ndarray:
+        """Return the errors, or the gaps, after `stop` iterations, by rule and common start."""
+        return self._after(stop, of_gaps).diagonal(axis1=1, axis2=2)
 
     def times(self) -> np.ndarray:
         """Return the run times by rule and common start."""
         return self.seconds.diagonal(axis1=1, axis2=2)
 
-    def surface(self, rule: str, stop: int = ITERATIONS) -> np.ndarray:
-        r"""Return the errors after `stop` iterations, by :math:`\rho_1` and :math:`\rho_2`."""
+    def surface(self, rule: str, stop: int = ITERATIONS, of_gaps: bool = False) -> np.ndarray:
+        r"""Return the errors, or the gaps, by :math:`\rho_1` and :math:`\rho_2`."""
         step = self.surface_step
-        return self.errors[RULES.index(rule), ::step, ::step, self.stops.index(stop)]
+        return self._after(stop, of_gaps)[RULES.index(rule), ::step, ::step]
+
+    def _after(self, stop: int, of_gaps: bool) -> np.ndarray:
+        return (self.gaps if of_gaps else self.errors)[..., self.stops.index(stop)]
