@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ._plot import plot_convergence
     from .optimize import ADMM, ConvergenceWarning, MulticonstraintADMM, Quadratic
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ADMM",

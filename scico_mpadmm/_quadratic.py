@@ -24,6 +24,13 @@ class Quadratic(functional.Functional):
         Q: Positive semidefinite matrix, of which only the symmetric part counts, or a
             self-adjoint :class:`~scico.linop.LinearOperator`.
         q: Linear term. Zero by default.
+
+    Example:
+        >>> import numpy as np
+        >>> from scico_mpadmm import Quadratic
+        >>> f = Quadratic(np.diag([2.0, 4.0]), [1.0, 0.0])
+        >>> print(f(np.ones(2)))
+        4.0
     """
 
     has_eval = True

@@ -60,6 +60,13 @@ def dominant_eigenvalue(solver: ADMM | MulticonstraintADMM, rho: ArrayLike | Non
     Args:
         solver: An optimizer whose functionals are quadratic.
         rho: As in :func:`iteration_matrix`. Several sets of penalties give an array.
+
+    Example:
+        >>> import numpy as np
+        >>> from scico_mpadmm import MulticonstraintADMM, Quadratic, analysis
+        >>> solver = MulticonstraintADMM(Quadratic(np.eye(2)), Quadratic(np.eye(2)), 1, -1)
+        >>> print(f"{abs(analysis.dominant_eigenvalue(solver, rho=1.0)):.2f}")
+        0.50
     """
     model = _Model(solver)
     return np.vectorize(model.eigenvalue, signature="(j)->()")(_penalties(solver, rho))[()]

@@ -30,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         subparser.add_argument(
             "--no-cache",
             action="store_true",
-            help="keep no compiled programs in your cache folder, and use none",
+            help="neither keep compiled programs in your cache folder nor use them (default: do "
+            "both)",
         )
     args = parser.parse_args(argv)
 

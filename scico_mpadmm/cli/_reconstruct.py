@@ -45,8 +45,13 @@ def add_parser(commands: Any) -> None:
 
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", metavar="FILE", type=Path, required=True, help=".npy, .tif or .h5 file")
-    add("--png", metavar="FILE", type=Path, help="picture of three sections and of the fit")
-    add("--overwrite", action="store_true", help="replace outputs that exist")
+    add(
+        "--png",
+        metavar="FILE",
+        type=Path,
+        help="also save a picture of the result and of the fit (default: none)",
+    )
+    add("--overwrite", action="store_true", help="replace outputs that exist (default: refuse to)")
 
     add = parser.add_argument_group(
         "reading the scan (by default as it says, or inferred)"
@@ -55,25 +60,52 @@ def add_parser(commands: Any) -> None:
         "--dataset",
         metavar="NAME",
         help="the scan's array in an HDF5, .mat or .npz file, or how the names of its TIFFs in "
-        "a folder begin",
+        "a folder begin (default: the scan that the file's format names)",
     )
     add(
         "--angles",
         metavar="SOURCE",
         help="text or .npy file, FILE::DATASET, or a range such as 0:360, which excludes its end "
-        "(default: the scan's own, or else the even ones that its views show)",
+        "(default: the file's, or else evenly spaced over the range that the views show)",
     )
-    add("--angle-unit", choices=("degrees", "radians"), help="unit of the angles")
-    add("--view-axis", metavar="N", type=int, help="axis of the array that holds the views")
-    add("--rotation-axis", choices=("vertical", "horizontal"), help="how it lies in the frames")
-    add("--values", choices=("counts", "line-integrals"), help="what the scan holds")
-    add("--flats", metavar="FILE", help="file or folder of open-beam frames")
-    add("--darks", metavar="FILE", help="file or folder of frames with the beam off")
+    add(
+        "--angle-unit",
+        choices=("degrees", "radians"),
+        help="unit of the angles (default: the file's, or inferred from their values)",
+    )
+    add(
+        "--view-axis",
+        metavar="N",
+        type=int,
+        help="axis of the stored array that holds the views (default: the file's, or inferred)",
+    )
+    add(
+        "--rotation-axis",
+        choices=("vertical", "horizontal"),
+        help="orientation of the rotation axis in each projection (default: inferred)",
+    )
+    add(
+        "--values",
+        choices=("counts", "line-integrals"),
+        help="whether the scan holds detector counts, or their negative logarithm (default: "
+        "inferred)",
+    )
+    add(
+        "--flats",
+        metavar="FILE",
+        help="file or folder of flat fields, taken without the object (default: the scan's own)",
+    )
+    add(
+        "--darks",
+        metavar="FILE",
+        help="file or folder of dark fields, taken with the beam off (default: the scan's own)",
+    )
     add(
         "--no-level-beam",
         dest="level_beam",
         action="store_false",
-        help="leave a beam that changes during the scan as it is",
+        help="do not correct a beam that fades or flickers (default: correct it by the air beside "
+        "the object)",
     )
 
     group = parser.add_argument_group("choosing a part (by default all)")
@@ -98,28 +130,37 @@ def add_parser(commands: Any) -> None:
         metavar="BIN",
         type=_number_or("auto"),
         default="auto",
-        help="rotation axis as a bin of the unbinned detector, or auto (default: auto)",
+        help="centre of rotation, as a bin of the unbinned detector, or auto to find it from the "
+        "data. This also covers an offset detector (default: auto)",
     )
     add(
         "--tilt",
         metavar="BINS",
         type=_number_or("auto"),
-        help="bins by which the axis moves from row to row (default: fitted if --center is)",
+        help="bins by which the centre of rotation moves from one row to the next (default: fitted "
+        "if --center is auto, and otherwise 0)",
     )
     add(
         "--bin-size",
         metavar="LENGTH",
         type=_number_or("file"),
-        help="width of an unbinned bin, or file for the scan's own; distances are then in its "
-        "unit, and the image per that unit (default: lengths are in bins, except in a fan's file)",
+        help="width of a detector pixel before binning, or the word file for the width that the "
+        "file states. Give the distances in the same unit; the image is attenuation per that unit "
+        "(default: the file's for a fan or a cone, and otherwise lengths are in bins)",
     )
     add(
         "--source-distance",
         metavar="LENGTH",
         type=float,
-        help="for a fan or a cone, from the source to the axis; inf for a parallel beam",
+        help="distance from the source to the rotation axis, or inf for a parallel beam (default: "
+        "the file's, or else inf)",
     )
-    add("--detector-distance", metavar="LENGTH", type=float, help="from the source to the detector")
+    add(
+        "--detector-distance",
+        metavar="LENGTH",
+        type=float,
+        help="distance from the source to the detector (default: the file's)",
+    )
     add(
         "--axis-offset",
         metavar="LENGTH",
@@ -146,12 +187,17 @@ def add_parser(commands: Any) -> None:
         type=float,
         help="height of a detector row, in bins (default: the file's, or else 1)",
     )
-    add("--direction", **_choices({"auto": "auto", "1": 1, "-1": -1}), help="-1 negates the angles")
+    add(
+        "--direction",
+        **_choices({"auto": "auto", "1": 1, "-1": -1}),
+        help="direction of rotation; -1 negates the angles (default: auto, which finds it for a "
+        "fan or a cone)",
+    )
     add(
         "--centered",
         action=argparse.BooleanOptionalAction,
-        help="centre each pixel's footprint, as measured data need; turn it off for a parallel "
-        "beam simulated with SCICO (default: on)",
+        help="project each pixel without the small shift of SCICO's projector, as measured data "
+        "need. Turn it off for a parallel beam that was simulated with SCICO (default: on)",
     )
 
     add = parser.add_argument_group("reconstruction").add_argument
@@ -161,7 +207,12 @@ def add_parser(commands: Any) -> None:
         help="tv solves with total variation; fbp is a quick first look by filtered back "
         "projection, or FDK for a cone (default: tv)",
     )
-    add("--size", metavar="N", type=int, help="image side in pixels (default: the field's width)")
+    add(
+        "--size",
+        metavar="N",
+        type=int,
+        help="side of the image in pixels (default: the whole field of view)",
+    )
     add("--pixel-size", metavar="BINS", type=float, help="side of a pixel, in bins (default: 1)")
     add("--binning", metavar="N", type=int, help="average N neighbouring bins first (default: 1)")
     add("--row-binning", metavar="N", type=int, help="average N neighbouring rows (default: 1)")
@@ -171,34 +222,54 @@ def add_parser(commands: Any) -> None:
         type=float,
         help="weight of the total variation; more is smoother (default: chosen for the scan)",
     )
-    add("--data-term", choices=("l1", "l2"), help="l1 withstands outliers (default: l1)")
+    add(
+        "--data-term",
+        choices=("l1", "l2"),
+        help="l1 withstands outliers, and l2 is least squares (default: l1)",
+    )
     add(
         "--rings",
         **_choices({"auto": "auto", "on": True, "off": False}),
-        help="fit the detector's stripes, which leave rings (default: if the data show them)",
+        help="remove ring artefacts by fitting the detector's stripes (default: auto, which does "
+        "so if the data show stripes)",
     )
     add(
         "--couple-slices",
         action="store_true",
         default=None,
-        help="total variation across slices too, as a cone always has",
+        help="let the total variation act across slices too (default: only for a cone)",
     )
     add(
         "--slab-size",
         metavar="N",
         type=int,
-        help="coupled slices to solve for at a time (default: at most half of the memory)",
+        help="number of coupled slices to solve for at a time (default: as many as fit in half of "
+        "the memory)",
     )
-    add("--nonnegative", action="store_true", help="allow no negative pixels")
-    add("--penalty", metavar="RULE", help="rule that adapts ADMM's penalties (default: auto)")
-    add("--maxiter", metavar="N", type=int, help="most iterations for a slice or a slab")
+    add("--nonnegative", action="store_true", help="allow no negative pixels (default: off)")
+    add(
+        "--penalty",
+        metavar="RULE",
+        help="rule that adapts ADMM's penalty parameters: auto, fixed, rb, bbs, mpbbs, srb, sra or "
+        "mpsra (default: auto)",
+    )
+    add(
+        "--maxiter",
+        metavar="N",
+        type=int,
+        help="most iterations for a slice or a slab (default: 2000)",
+    )
     add(
         "--tol",
         type=float,
-        help="relative residual at which to stop, or 0 for never. By default a run stops "
-        "when its image is within about 1%% of the minimizer",
+        help="relative residual at which to stop, or 0 for never (default: stop "
+        "when the image is within about 1%% of the minimizer)",
     )
-    add("--scheduler", metavar="ADDRESS", help="send the slices or slabs to this Dask scheduler")
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="send the slices or slabs to this Dask scheduler (default: solve them here)",
+    )
 
 
 def run(args: argparse.Namespace) -> None:

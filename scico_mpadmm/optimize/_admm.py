@@ -42,8 +42,8 @@ class ADMM(AdaptiveADMM):
         g_list: Functionals :math:`g_j`.
         C_list: Operators :math:`C_j`.
         rho_list: Starting :math:`\rho_j`: a list, an array, or one number for all. Where it or an
-            entry is ``None``, the start is derived from the problem. A denoiser (a :math:`g_j`
-            that cannot be evaluated) needs a value, and keeps it.
+            entry is ``None``, the start is derived from the problem. A plug-and-play denoiser (a
+            :math:`g_j` that cannot be evaluated) needs a value, and keeps it.
         alpha: Relaxation parameter; 1 is no relaxation. If it is left out, ``"auto"`` chooses it
             and every other rule takes 1.
         x0: Starting :math:`x`. Zero by default.
@@ -64,10 +64,10 @@ class ADMM(AdaptiveADMM):
         show_rho: Add :math:`\rho` to the iteration statistics.
         substitute: Let ``"auto"`` put a faster x-step or projector in the place of SCICO's.
         anderson: Number of past results that Anderson acceleration combines, under any rule; 0 for
-            none. If it is left out, ``"auto"`` uses it where it pays.
+            none. If it is left out, ``"auto"`` uses it where it saves time.
         per_row: Whether the rows within a constraint get penalties of their own, around its
             :math:`\rho_j`, where its prox and the x-step allow. If it is left out, ``"auto"`` uses
-            them where they pay.
+            them where they save iterations.
         relative_stats: Record the two :meth:`relative_residuals` in the place of SCICO's objective
             and residuals, which cost an evaluation of each functional and an adjoint.
         **kwargs: SCICO's ``maxiter``, ``iter0``, ``nanstop`` and ``itstat_options``.
@@ -76,6 +76,15 @@ class ADMM(AdaptiveADMM):
         rho_list (list of float): The :math:`\rho_j` that the next iteration will use.
         converged (bool): Whether the last iteration met `tol`. An array inside ``jax.jit``,
             ``jax.vmap`` and ``jax.grad``.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from scico import functional, linop, loss
+        >>> from scico_mpadmm import ADMM
+        >>> f = loss.SquaredL2Loss(y=jnp.array([-3.0, 2.0, 5.0]))
+        >>> solver = ADMM(f, [functional.L1Norm()], [linop.Identity((3,))], tol=1e-5)
+        >>> print(solver.solve().round(2), solver.converged)  # the data, shrunk by 1
+        [-2.  1.  4.] True
     """
 
     @solvers_settings()

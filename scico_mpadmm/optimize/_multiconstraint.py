@@ -76,6 +76,14 @@ class MulticonstraintADMM(AdaptiveADMM):
         g_list (list): The :math:`g_j`, or :math:`g` alone.
         z_list (list): The :math:`z_j`, or :math:`z` alone.
         u_list (list): The scaled multipliers :math:`y_j / \rho_j`, an array for each operator.
+
+    Example:
+        >>> import numpy as np
+        >>> from scico_mpadmm import MulticonstraintADMM, Quadratic
+        >>> f, g = Quadratic(np.eye(2)), Quadratic(3 * np.eye(2))
+        >>> solver = MulticonstraintADMM(f, g, 1, 1, np.array([4.0, 8.0]), tol=1e-5)  # x + z = c
+        >>> print(solver.solve().round(2), solver.z.round(2))
+        [3. 6.] [1. 2.]
     """
 
     @solvers_settings()

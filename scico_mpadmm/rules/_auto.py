@@ -84,9 +84,10 @@ class Auto(Rule):
     r"""MpSRA in a form that can be left on, from any start, in any precision and for any length.
 
     It moves each :math:`\rho_j` towards :math:`\|\Delta y_j\| / \|B_j \Delta z\|`, often at first
-    and ever more rarely, but no further than makes a difference beside the other constraints. The
-    penalties that the problem suggests serve only as a start. Under this rule the optimizer also
-    chooses the x-step, the relaxation and the acceleration, unless they are given.
+    and ever more rarely, and stops where a further change would make no difference beside the
+    other constraints. Without ``rho_list`` it starts from values that suit the problem's scale.
+    Under this rule the optimizer also chooses the x-step, the relaxation and the acceleration,
+    unless they are given.
 
     Args:
         budget: Bound on :math:`\sum_k |\log (\rho_j^{(k+1)} / \rho_j^{(k)})|` for each constraint,

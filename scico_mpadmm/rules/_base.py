@@ -39,6 +39,22 @@ class Rule:
             problem's scale.
         needs: The rule's :class:`Needs`. By default an automatic rule doubts the start for three
             iterations, by a factor of 30, and any other does not.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from scico import functional, linop, loss
+        >>> from scico.optimize.admm import LinearSubproblemSolver
+        >>> from scico_mpadmm import ADMM, rules
+        >>> class Doubling(rules.Rule):
+        ...     def update(self, it, memory):
+        ...         return 2 * it.rho, memory
+        >>> f = loss.SquaredL2Loss(y=jnp.ones(3))
+        >>> problem = f, [functional.L1Norm()], [linop.Identity((3,))]
+        >>> step = LinearSubproblemSolver()
+        >>> solver = ADMM(*problem, [1.0], subproblem_solver=step, penalty=Doubling(), maxiter=3)
+        >>> x = solver.solve()
+        >>> print(solver.rho_history.ravel())
+        [1. 2. 4.]
     """
 
     automatic: ClassVar[bool] = False

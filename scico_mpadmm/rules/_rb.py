@@ -14,7 +14,7 @@ from ._record import Blocks, Iteration
 
 @dataclass(frozen=True, kw_only=True)
 class RB(Rule):
-    """Residual balancing (He, Yang and Wang, 2000): keep the two residuals of a size.
+    """Residual balancing (He, Yang and Wang, 2000): keep the two residuals similar in size.
 
     Args:
         ratio: How many times larger one residual must be than the other for a change.

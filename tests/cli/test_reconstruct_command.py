@@ -24,6 +24,8 @@ from scan_helpers import (
 
 from scico_mpadmm import ct
 from scico_mpadmm.cli import _cluster, main
+from scico_mpadmm.ct._slice.settings import MAXITER
+from scico_mpadmm.rules import _names
 
 STACK = small_stack(3, views=24)
 BASE = "reconstruct scan.h5 --maxiter 20 --tol 0"
@@ -142,6 +144,14 @@ def test_scheduler_without_dask(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert run("-o x.npy --scheduler unused") == 1
     assert "dask extra" in capsys.readouterr().err
+
+
+def test_help_names_the_rules_and_the_defaults(capsys):
+    with pytest.raises(SystemExit):
+        main(["reconstruct", "--help"])
+    words = " ".join(capsys.readouterr().out.split())
+    assert all(name in words.partition("--penalty")[2] for name in _names._RULES)
+    assert f"a slab (default: {MAXITER})" in words
 
 
 def test_help_imports_no_numerics():

@@ -78,6 +78,15 @@ class ConeRadon(LinearOperator):
             meets the detector squarely, in bins and towards the higher ones. Both distances are
             then along that ray, and `y0` still counts from where the axis falls.
         input_dtype: Type of the volume and the views. 64-bit types need JAX's ``jax_enable_x64``.
+
+    Example:
+        >>> import numpy as np
+        >>> from scico_mpadmm import ct
+        >>> angles = np.linspace(0, 2 * np.pi, 10, endpoint=False)
+        >>> distances = {"source_distance": 40, "detector_distance": 80}
+        >>> A = ct.ConeRadon((8, 16, 16), angles, **distances, det_shape=(12, 24))
+        >>> A(np.ones((8, 16, 16), np.float32)).shape  # (rows, views, bins)
+        (12, 10, 24)
     """
 
     _is_endless = False
@@ -141,7 +150,7 @@ class ConeRadon(LinearOperator):
         return _transform(views, self._tables, self.input_shape, adjoint=True)
 
     def fbp(self, sinogram: ArrayLike) -> jax.Array:
-        """Return Feldkamp's filtered back projection of a full turn, a short scan or a shorter arc.
+        """Return the FDK (Feldkamp) reconstruction of a full turn, a short scan or a shorter arc.
 
         It is exact in the source's plane, and for objects that do not change with height.
 

@@ -75,6 +75,14 @@ class FanRadon(Projector):
             then along that ray, and `y0` still counts from where the axis falls.
         input_dtype: Type of the image and the sinogram. 64-bit types need JAX's
             ``jax_enable_x64``.
+
+    Example:
+        >>> import numpy as np
+        >>> from scico_mpadmm import ct
+        >>> angles = np.linspace(0, 2 * np.pi, 10, endpoint=False)
+        >>> A = ct.FanRadon((16, 16), angles, source_distance=40, detector_distance=80)
+        >>> A(ct.siemens_star(16)).shape
+        (10, 23)
     """
 
     def __init__(

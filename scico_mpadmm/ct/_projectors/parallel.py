@@ -32,6 +32,13 @@ class Radon(Projector):
             ``jax_enable_x64``.
         centered: Whether each box is centred on its pixel's own projection, as in measured data.
             By default it lies up to 0.35 pixels lower in oblique views, as in ``XRayTransform2D``.
+
+    Example:
+        >>> import numpy as np
+        >>> from scico_mpadmm import ct
+        >>> A = ct.Radon((8, 8), np.linspace(0, np.pi, 4, endpoint=False))
+        >>> print(A(np.ones((8, 8), np.float32)).sum(axis=1).round())  # each view holds all pixels
+        [64. 64. 64. 64.]
     """
 
     def __init__(

@@ -71,6 +71,16 @@ def load_scan(
     Raises:
         OSError: If a file is missing or may not be read.
         ValueError: If a file is damaged, unknown or ambiguous, or its parts do not fit together.
+
+    Example:
+        >>> import numpy as np
+        >>> from scico_mpadmm import ct
+        >>> counts = np.full((90, 4, 32), 500)  # (views, rows, bins)
+        >>> flats = np.full((1, 4, 32), 1000)
+        >>> np.savez("scan.npz", data=counts, flats=flats, angles=np.arange(0, 180, 2))
+        >>> scan = ct.load_scan("scan.npz", level_beam=False)
+        >>> print(scan.shape, f"{scan[0].mean():.3f}")  # the line integrals are log 2
+        (4, 90, 32) 0.693
     """
     _check_choice("angle_unit", angle_unit, *angle_sources.UNITS)
     _check_choice("rotation_axis", rotation_axis, "vertical", "horizontal")

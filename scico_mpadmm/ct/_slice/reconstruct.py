@@ -52,17 +52,17 @@ def reconstruct(
         \min_x \; \| A x - d \|_1 + \delta \| \nabla x \|_{2,1}
 
     by ADMM, with a penalty parameter for each term that adapts. An object wider than the image is
-    solved on a margin, which is cut off again. A result that does not fit the data is warned of.
+    solved on a larger grid and then cropped. You are warned if the result does not fit the data.
 
     Args:
         sinogram: Line integrals :math:`d`, of shape (views, bins). NaN and infinite values are
             left out of the data term, with a warning.
         angles: View angles in radians, in any order.
         size: Side of the image in pixels. By default it spans the detector, or the whole field
-            that a half acquisition sweeps.
+            of view that an offset detector sweeps.
         pixel_size: Side of a pixel, in bins after binning; for a fan, in bins as seen at the axis.
-        center: The rotation axis as an index of the sinogram's bins, or ``"auto"`` to find it. By
-            default the middle.
+        center: The centre of rotation, as an index of the sinogram's bins, or ``"auto"`` to find
+            it. By default the middle. An offset detector needs nothing else.
         tv_weight: :math:`\delta`. By default :math:`\sqrt{0.9 \, \text{views}}` / `pixel_size`,
             times an estimate of the noise for the least-squares data term.
         penalty: The penalty rule, as in :class:`~scico_mpadmm.ADMM`.
@@ -89,6 +89,15 @@ def reconstruct(
             :class:`FanRadon` that the other arguments describe.
         callback: Function of the current image, called after every iteration.
         progress: Whether a long run shows a progress bar. By default it does on a terminal.
+
+    Example:
+        >>> import numpy as np
+        >>> from scico_mpadmm import ct
+        >>> angles = np.linspace(0, np.pi, 20, endpoint=False)
+        >>> sinogram = ct.Radon((32, 32), angles, dx=1.0)(ct.siemens_star(32))
+        >>> result = ct.reconstruct(sinogram, angles, size=32)
+        >>> result.image.shape, result.converged
+        ((32, 32), True)
     """
     given = GivenSettings(
         size=size,

@@ -38,9 +38,10 @@ class Reconstruction:
         rho_history: Penalty parameters by iteration: of the data, TV and non-negativity.
         residual_history: Relative primal and dual residual by iteration.
         notes: Sentences that say what was inferred from the data.
-        misfit: Size of the residual, outliers apart, over that of the noise. Over 3 it warns.
+        misfit: Size of the residual without its outliers, divided by the size of the noise. A value
+            over 3 gives a warning.
         sinogram: The data that were fitted, after binning and with NaN for those left out.
-        residual: What the image and the detector's stripes leave unexplained of `sinogram`.
+        residual: `sinogram` minus the projection of the image, and minus any fitted stripes.
     """
 
     image: np.ndarray

@@ -96,6 +96,15 @@ def reconstruct_volume(
         ValueError: If an argument is invalid, or differs from that of the unfinished run.
         OSError: If an output exists or cannot be written.
         MemoryError: If a slice or a slab cannot fit in memory.
+
+    Example:
+        >>> import numpy as np
+        >>> from scico_mpadmm import ct
+        >>> angles = np.linspace(0, np.pi, 20, endpoint=False)
+        >>> sinogram = ct.Radon((32, 32), angles, dx=1.0, centered=True)(ct.siemens_star(32))
+        >>> result = ct.reconstruct_volume(np.stack([sinogram] * 3), angles, "star.npy", size=32)
+        >>> np.load(result.path).shape
+        (3, 32, 32)
     """
     output = Path(output)
     picture = None if png is None else Path(png)

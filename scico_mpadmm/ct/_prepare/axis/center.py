@@ -47,7 +47,7 @@ def find_center(
     centered: bool = False,
     axis_offset: float = 0.0,
 ) -> float:
-    """Find the rotation axis of a scan.
+    """Find the centre of rotation of a scan: the bin on which its rotation axis falls.
 
     About twenty views suffice, in any order and at any spacing. Outliers, a background level and
     values that are NaN or infinite are tolerated. An object wider than the detector needs a scan
@@ -71,6 +71,14 @@ def find_center(
 
     Raises:
         ValueError: If the data do not determine the axis.
+
+    Example:
+        >>> import numpy as np
+        >>> from scico_mpadmm import ct
+        >>> angles = np.linspace(0, np.pi, 60, endpoint=False)
+        >>> position = np.arange(64) - 35.0 - 8 * np.cos(angles)[:, None]  # from a rod's middle
+        >>> round(ct.find_center(np.sqrt(np.maximum(100 - position**2, 0)), angles))
+        35
     """
     rays = rays_of(source_distance, detector_distance, bin_size, axis_offset)
     _usable_views(sinogram, angles)
