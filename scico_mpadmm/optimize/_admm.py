@@ -110,6 +110,7 @@ class ADMM(AdaptiveADMM):
         relative_stats: bool = False,
         **kwargs: Any,
     ) -> None:
+        """Make a solver. The class's docstring describes the arguments."""
         self.f = f
         self.g_list = g_list
         self.C_list = C_list
@@ -164,6 +165,12 @@ class ADMM(AdaptiveADMM):
                 "g_list and C_list must have the same length, of at least 1; got "
                 f"len(g_list)={len(self.g_list)} and len(C_list)={len(self.C_list)}."
             )
+        for j, g in enumerate(self.g_list):
+            if callable(g) and not (hasattr(g, "prox") or hasattr(g, "has_eval")):
+                raise TypeError(
+                    f"g_list[{j}] must be a Functional; got {type(g).__name__}. Make a denoiser "
+                    "the method prox of a Functional that has has_eval = False and has_prox = True."
+                )
 
     def _follow_terms(self) -> None:
         self._check_lists()

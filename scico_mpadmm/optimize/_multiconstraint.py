@@ -113,6 +113,7 @@ class MulticonstraintADMM(AdaptiveADMM):
         relative_stats: bool = False,
         **kwargs: Any,
     ) -> None:
+        """Make a solver. The class's docstring describes the arguments."""
         self._multiblock = isinstance(g, list | tuple)
         self._per_row = per_row
         self.f = f

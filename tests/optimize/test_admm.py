@@ -219,3 +219,8 @@ def test_a_rule_that_goes_wrong_later():
 
     with pytest.raises(ValueError, match=r"Falling returned \[-0.5 -0.5\] in iteration 9"):
         ADMM(**sp.lasso(), rho_list=9.5, penalty=Falling()).solve()
+
+
+def test_a_bare_denoiser_is_told_to_become_a_functional():
+    with pytest.raises(TypeError, match=r"g_list\[0\] must be a Functional; got function"):
+        ADMM(None, [lambda v: v], [linop.Identity((3,))], [1.0])
