@@ -200,7 +200,7 @@ def test_failed_write_keeps_the_old_output_and_the_slices(tmp_path, monkeypatch,
 
     (output := tmp_path / "v.tif").write_bytes(b"old")
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(tifffile, "imwrite", fill_disk)
+        patch.setattr(tifffile, "TiffWriter", fill_disk)
         ct.reconstruct_volume(STACK, ANGLES, output, overwrite=True, **QUICK)
     assert output.read_bytes() == b"old"
     ct.reconstruct_volume(STACK, ANGLES, output, overwrite=True, **QUICK)
