@@ -14,8 +14,9 @@ from scico.optimize import admm
 from scico_mpadmm import ADMM, ConvergenceWarning
 
 
-@pytest.mark.parametrize("shape", quick([(20, 20), (6,)], 0), ids=["probed", "tabulated"])
+@pytest.mark.parametrize("shape", quick([[20, 20], [6]], 0), ids=["probed", "tabulated"])
 def test_an_operator_that_is_linear_over_the_reals_only(shape):
+    shape = tuple(shape)
     y = sp.draw(0, shape, np.complex64)
     C = linop.LinearOperator(
         shape, shape, jnp.real, lambda z: z.astype(np.complex64), np.complex64, np.float32

@@ -30,9 +30,8 @@ import scipy.fft  # noqa: E402
 from scico import functional, linop, loss  # noqa: E402
 from scico.optimize import admm  # noqa: E402
 
-from scico_mpadmm import ADMM, MulticonstraintADMM  # noqa: E402
+from scico_mpadmm import ADMM, MulticonstraintADMM, _machine  # noqa: E402
 from scico_mpadmm._sharding import Layout, on_host  # noqa: E402
-from scico_mpadmm._steps import exchange  # noqa: E402
 from scico_mpadmm._steps.transforms import Transform, fft_on_shards, paired  # noqa: E402
 from scico_mpadmm.optimize import _shard_folder  # noqa: E402
 from simulations import sharded  # noqa: E402
@@ -122,7 +121,7 @@ def without_transforms():
             solver = ADMM(**sharded.denoising(shape, ROWS), tol=1e-4, maxiter=500)
             assert distance(solver.solve(), single) < 1e-3
         assert "allow no FFTs" in solver.plan and " fft(" not in loops()[0].as_text()
-        exchange._LAST_SAFE = 0, 0
+        _machine._LAST_SAFE = 0, 0
         os.environ["PJRT_NPROC"] = "4"
 
 

@@ -94,7 +94,7 @@ class Course(IterationStats):
                 residual = max(self.iterations[-1][-2:])
                 if stop.is_met(image(), residual, solver.itnum) if stop else solver.converged:
                     return True
-                if solver.itnum == self._maxiter:
+                if solver.itnum == self._maxiter or (stop and stop.has_stalled):
                     break
                 state.save_if_due()
         return False

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -25,6 +26,8 @@ from .stop import ImageStop, iterations_to
 # soonest. It is too inexact for a tight tolerance, and can make the iterates of the l2 term swing.
 _QUICK_CG_STEPS = 1
 _CG_STEPS = 2
+_SAFE_TOL = 2e-3  # to which a run starts again with those, if it has stalled with the one
+_ROOM_TO_RESTART = 1000  # the least maxiter that leaves enough iterations for that
 _CG_STEPS_IN_A_CONE = 3  # whose end slices are unlike the rest, and so suit the preconditioner less
 # The first penalty of the data. At a lower one the l1 term's prox would move a value by more than a
 # typical line integral, and the rule can take a hundred iterations to come back from there.
@@ -86,9 +89,15 @@ def solve(
 
     typical = grid.typical * data.scale * grid.unit
     smoothing = weight / _default_weight(data, len(angles), grid, settings)
-    stop = ImageStop(typical, len(angles), smoothing) if settings.tol is None else None
+    is_quick = _cg_steps(settings, grid) == _QUICK_CG_STEPS
+    may_restart = is_quick and settings.maxiter >= _ROOM_TO_RESTART
+    stop = ImageStop(typical, len(angles), smoothing, may_restart) if settings.tol is None else None
     course = Course(solver, stop, _usual_iterations(settings, grid, is_short), watch)
     converged = course.run(solver, image, callback, kept_in)
+    if stop and stop.has_stalled:
+        safe = replace(settings, tol=_SAFE_TOL, maxiter=settings.maxiter - solver.itnum)
+        solver.__dict__.clear()
+        return solve(data, angles, grid, safe, watch, callback)
     images = image()
     rho_history = solver.rho_history / (1.0 if term.squared else data.scale)
     residual_history = np.array([row[-2:] for row in solver.history()], float)

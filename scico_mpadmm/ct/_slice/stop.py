@@ -22,6 +22,7 @@ _LEAST_MOVE = 0.007
 # The image can stand still for tens of iterations while the multipliers build up. Their moves are
 # the residuals, which are then larger than this.
 _RESIDUAL = 0.025
+_PATIENCE = 300  # iterations, over three times the usual, by which they are far below that
 _FAINTEST = 0.1  # of a typical pixel: an image that is fainter on the whole shows only air
 _SAMPLE = 2**18  # pixels that are compared, at most
 _DECAY = 1.5  # the power with which moves and residuals fall
@@ -44,14 +45,18 @@ class ImageStop:
         typical: The order of the image's values.
         views: The number of views.
         smoothing: The TV weight over its default. A heavy one lets wide regions creep for long.
+        may_restart: Whether a run that stalls can start again with a more accurate x-step.
 
     Attributes:
         samples: Some pixels of the image at each pause so far, by its number of iterations.
+        has_stalled: Whether the residuals have stayed large for so long that it should restart.
         expected: The iterations that the run seems to need, or 0 if that cannot yet be told.
     """
 
-    def __init__(self, typical: float, views: int, smoothing: float) -> None:
+    def __init__(self, typical: float, views: int, smoothing: float, may_restart: bool) -> None:
+        self._may_restart = may_restart
         self.samples: dict[int, Series] = {}
+        self.has_stalled = False
         self.expected = 0.0
         self._floor = _FAINTEST * typical
         move = np.clip(_MOVE * views / _ENOUGH_VIEWS, _LEAST_MOVE, _MOVE)
@@ -62,6 +67,7 @@ class ImageStop:
         passed = list(itertools.takewhile(lambda pause: pause <= done, pauses()))
         if done not in passed:
             return False
+        self.has_stalled = self._may_restart and done > _PATIENCE and residual > _RESIDUAL
         now = self.samples[done] = _sample(image) / self._floor
         earlier = self.samples.get(passed[-1 - _LAG]) if len(passed) > _LAG else None
         if earlier is None:
