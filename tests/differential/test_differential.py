@@ -11,8 +11,8 @@ from scico.optimize.admm import GenericSubproblemSolver
 #: Draws on which a penalty can run away: the multipliers vanish, and the only constraint is idle
 #: while f is singular.
 RUNAWAYS = 62, 120
-#: SciPy's minimiser stalls on values in float32, so x leaves the minimizer now and then, in SCICO
-#: too. When it does depends on the processor's round-off. It is back within this many iterations.
+#: SciPy's minimiser stalls on values in float32, so x leaves the minimizer now and then, with a
+#: fixed rho too. The processor's round-off decides when, so we look again this much later.
 EXCURSION = 100
 
 
